@@ -1,0 +1,1 @@
+"""What touches the world: TCP links, HTTP, stored state and the commands."""

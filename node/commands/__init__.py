@@ -1,0 +1,1 @@
+"""The commands, one file each. They import numerical libraries only when they run."""

@@ -1,0 +1,1 @@
+"""What agents say and compute. No sockets, clock, files or cvxpy."""

@@ -1,0 +1,1 @@
+"""What is optimised: scenario files, device models and their local solvers."""

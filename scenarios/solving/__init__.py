@@ -1,0 +1,1 @@
+"""Local problems: stated in cvxpy, compiled once, solved warm."""
