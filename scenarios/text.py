@@ -1,0 +1,123 @@
+"""Bytes on disk to text: the one place that knows about size limits and encodings."""
+
+import codecs
+import gzip
+import io
+import re
+import stat
+import zlib
+from pathlib import Path
+
+from peerwatt.protocol.errors import InputError
+
+MAX_BYTES = 64 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"MATLAB 5.0": "a binary MATLAB file; write the case as text with MATPOWER's savecase",
+    b"%PDF-": "a PDF document, not text",
+    b"PAR1": "a Parquet file; export it as CSV",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949"]
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_SAMPLE_BYTES = 2**16
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text with `\\n` line ends and no byte-order mark."""
+    return read_text_with_guess(path, encoding)[0]
+
+
+def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text, and the code page if one had to be guessed, so that the caller can say so."""
+    data = _read_bytes(path)
+    for magic, what in _NOT_TEXT.items():
+        if data.startswith(magic):
+            raise InputError(f"{path}: this is {what}")
+    guess = None
+    encoding = encoding or _evident_encoding(data)
+    if encoding is None:
+        encoding = guess = _likeliest_code_page(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not valid {encoding} text") from None
+    except (LookupError, ValueError):
+        raise InputError(f"{path}: {encoding!r} is not a known text encoding") from None
+    # Old tools end a file with Ctrl-Z, and joined files keep a mark in the middle.
+    text = text.rstrip("\x1a\x00").replace("\ufeff", "")
+    if _CONTROL.search(text):
+        raise InputError(f"{path}: this is a binary file, not text")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
+
+
+def _read_bytes(path: Path) -> bytes:
+    too_large = InputError(
+        f"{path}: larger than the limit of {MAX_BYTES // 2**20} MiB; cut out the part you need"
+    )
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{path}: this is a folder, not a file")
+        if status.st_size > MAX_BYTES:
+            raise too_large
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+        if data.startswith(b"\x1f\x8b"):
+            data = _unpack(data, path)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read: {cause}") from None
+    if len(data) > MAX_BYTES:
+        raise too_large
+    return data
+
+
+def _unpack(data: bytes, path: Path) -> bytes:
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            return file.read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{path}: this gzip archive is damaged or cut short") from None
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: digits and separators leave every other byte zero.
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _likeliest_code_page(data: bytes) -> str:
+    # Western text has its accents singly among ASCII letters. Statistics on so few bytes go
+    # astray, so they are asked only when whole words are outside ASCII or cp1252 has no such byte.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+        from charset_normalizer import from_bytes
+
+        words = b"\n".join(line for line in data.splitlines() if not line.isascii())
+        best = from_bytes(words[:_SAMPLE_BYTES], cp_isolation=_CODE_PAGES).best()
+        return best.encoding if best else "latin-1"
+    return "cp1252"
