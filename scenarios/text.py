@@ -43,20 +43,12 @@ def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, 
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{path}: this is {what}")
-    guess = None
-    encoding = encoding or _evident_encoding(data)
-    if encoding is None:
-        encoding = guess = _likeliest_code_page(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not valid {encoding} text") from None
-    except (LookupError, ValueError):
-        raise InputError(f"{path}: {encoding!r} is not a known text encoding") from None
+    encoding = _marked_encoding(data) or encoding or _evident_encoding(data)
+    text, guess = (_decode(data, encoding, path), None) if encoding else _decode_legacy(data)
     # Old tools end a file with Ctrl-Z, and joined files keep a mark in the middle.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
-    if _CONTROL.search(text):
+    head = text[:_SAMPLE_BYTES]
+    if len(_CONTROL.findall(head)) > len(head) / 50:
         raise InputError(f"{path}: this is a binary file, not text")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
 
@@ -95,10 +87,21 @@ def _unpack(data: bytes, path: Path) -> bytes:
         raise InputError(f"{path}: this gzip archive is damaged or cut short") from None
 
 
+def _decode(data: bytes, encoding: str, path: Path) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not valid {encoding} text") from None
+    except (LookupError, ValueError):
+        raise InputError(f"{path}: {encoding!r} is not a known text encoding") from None
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
 def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
     # UTF-16 without a mark: digits and separators leave every other byte zero.
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
@@ -109,6 +112,16 @@ def _evident_encoding(data: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    text = data.decode("utf-8", errors="replace")
+    stray = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - stray
+    if sound >= 2 * stray:  # UTF-8 that someone edited in another program
+        return text, "utf-8 with damaged characters"
+    code_page = _likeliest_code_page(data)
+    return data.decode(code_page, errors="replace"), code_page
 
 
 def _likeliest_code_page(data: bytes) -> str:

@@ -1,0 +1,169 @@
+"""Separated text to a `Table`: the separator, and which rows are data."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.tables.header import Row, find_header, holds_data
+from peerwatt.scenarios.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    Settings,
+    Table,
+    check_size,
+    clean,
+    name_lines,
+)
+
+ONE_COLUMN = "\x1f"  # a separator that no file has
+_SEPARATORS = "\t;|,"  # the comma last, as it also occurs inside numbers
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "none": ONE_COLUMN}
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totalt|average|mean)\b", re.I)
+_SNIFF_CHARACTERS = 2**20
+
+
+def read_delimited(text: str, path: Path, settings: Settings) -> Table:
+    check_size(path, text.count("\n"), 1)
+    separator = _choose_separator(text[:_SNIFF_CHARACTERS], path, settings)
+    if separator != " ":
+        lines = text.count("\n") + 1
+        check_size(path, lines - 1, text.count(separator) // lines + 1)
+    rows = list(_split(text, separator, path))
+    header = find_header(rows[:SAMPLE_ROWS])
+    if header is None:
+        raise InputError(f"{path}: has no rows with numbers or times in them")
+    titles, body = rows[: header.first_row], rows[header.first_data_row :]
+    kept, left_out = _data_rows(body, rows[header.first_row], len(header.names))
+    if titles:
+        left_out = {"above the table": [row.line for row in titles], **left_out}
+    if len(kept) < len(body) / 2 and _TOO_WIDE in left_out:
+        raise InputError(
+            f"{path}, line {left_out[_TOO_WIDE][0]}: has {_TOO_WIDE}; numbers with a decimal "
+            f"comma need quotes or another separator, which {settings.option('separator')} names"
+        )
+    check_size(path, len(kept), len(header.names))
+    notes = [f"left out {name_lines(lines)}: {why}" for why, lines in left_out.items()]
+    usual = _usual_width(kept)
+    if short := [row.line for row in kept if len(row.cells) < usual]:
+        notes.append(f"{name_lines(short)}: too few cells; the last ones count as empty")
+    columns = [
+        Column(name, [row.cells[index] if index < len(row.cells) else "" for row in kept])
+        for index, name in enumerate(header.names)
+    ]
+    return Table(
+        path,
+        settings,
+        columns,
+        [row.line for row in kept],
+        separator,
+        has_header=header.first_row < header.first_data_row,
+        titles=[" ".join(row.cells) for row in titles],
+        notes=notes,
+    )
+
+
+_TOO_WIDE = "more cells than the table has columns"
+
+
+def _data_rows(body: list[Row], header: Row, width: int) -> tuple[list[Row], dict[str, list[int]]]:
+    kept: list[Row] = []
+    left_out: dict[str, list[int]] = {}
+    for index, row in enumerate(body):
+        if any(row.cells[width:]):
+            why = _TOO_WIDE
+        elif header is not body[0] and row.cells == header.cells:
+            why = "the header again"
+        elif index >= max(1, len(body) - 3) and _TOTAL.match(next(filter(None, row.cells), "")):
+            why = "a total"
+        else:
+            kept.append(row)
+            continue
+        left_out.setdefault(why, []).append(row.line)
+    return kept, left_out
+
+
+def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    started = False
+    try:
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, separator):
+                raise InputError(f"{path}, line {line}: a quote is opened and not closed")
+            cells = [clean(cell) for cell in cells]
+            if any(cells) and not cells[0].startswith(("```", "sep=")):
+                started = True
+                yield Row(line, cells)
+            elif started and cells and separator == ONE_COLUMN:
+                yield Row(line, [""])  # how a single column spells an empty cell: ""
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"{path}, line {line}: a cell has no end; is a quote left open?") from None
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """A quoted cell may hold a line break, but not lines that are themselves rows of data."""
+    for cell in cells:
+        for line in cell.split("\n")[1:]:
+            parts = line.split(separator)
+            wide_enough = len(parts) >= max(2, len(cells)) or separator == ONE_COLUMN
+            if wide_enough and any(holds_data(clean(part)) for part in parts):
+                return True
+    return False
+
+
+def _usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _choose_separator(head: str, path: Path, settings: Settings) -> str:
+    if settings.separator is not None:
+        separator = _SEPARATOR_NAMES.get(settings.separator, settings.separator)
+        if len(separator) != 1 or separator in '"\r\n':
+            raise InputError(
+                f"{path}: {settings.option('separator')} is one character, 'tab', 'space' or 'none'"
+            )
+        return separator
+    if declared := re.match(r'"?sep=([^"\n])', head):
+        return declared[1]
+    samples = {each: _sample(head, each, path) for each in _SEPARATORS if each in head}
+    best = max(samples, key=lambda each: _data_cells(samples[each]), default=None)
+    lines = _sample(head, ONE_COLUMN, path)
+    whole_lines = sum(holds_data(row.cells[0]) for row in lines)
+    if best is None or _usual_width(samples[best]) == 1 or not _data_cells(samples[best]):
+        if 2 * whole_lines < len(lines) and _data_cells(_sample(head, " ", path)) > len(lines):
+            return " "
+        return ONE_COLUMN if whole_lines or best is None else best
+    texts = [row.cells[0] for row in lines if not holds_data(row.cells[0])]
+    if best == "," and all(len(row.cells) <= 2 for row in samples[best]):
+        # Lines like "0,25" are one number or two. Only a header can tell.
+        if not texts:
+            raise InputError(
+                f"{path}: {lines[0].cells[0]!r} could be one number or two columns; give "
+                f"{settings.option('separator', 'none')} or {settings.option('separator', ',')}"
+            )
+        if whole_lines and not any("," in text for text in texts):
+            return ONE_COLUMN
+    return best
+
+
+def _sample(head: str, separator: str, path: Path) -> list[Row]:
+    rows: list[Row] = []
+    with suppress(InputError):  # the wrong separator upsets quotes; the real pass reports faults
+        for row in islice(_split(head, separator, path), SAMPLE_ROWS):
+            rows.append(row)
+    return rows
+
+
+def _data_cells(rows: list[Row]) -> int:
+    """The right separator frees the most numbers and times, in rows of one width."""
+    width = _usual_width(rows)
+    regular = [row for row in rows if len(row.cells) == width > 1]
+    return sum(holds_data(cell) for row in regular for cell in row.cells[:50])

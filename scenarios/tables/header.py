@@ -1,0 +1,106 @@
+"""Where the titles end and the data begin, judged by what the columns hold."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from peerwatt.scenarios.tables.numbers import is_number
+from peerwatt.scenarios.tables.stamps import parse_stamp, split_span
+from peerwatt.scenarios.tables.table import is_missing
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|(\S{1,5} ?/ ?)?[kMG]?Wh?(/m2)?|°\w|%|h|min|s|UTC|[A-Z]{3}|[ymdhs:./ -]{5,}", re.I
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
+
+
+class Header(NamedTuple):
+    names: list[str]
+    first_row: int  # equal to first_data_row where the file has no header
+    first_data_row: int
+
+
+def holds_data(cell: str) -> bool:
+    return _kind(cell) in ("number", "time")
+
+
+def find_header(rows: list[Row]) -> Header | None:
+    kinds = [[_kind(cell) for cell in row.cells] for row in rows]
+    with_data = [row for row in kinds if {"number", "time"} & set(row)]
+    if not with_data:
+        return None
+    later = with_data[len(with_data) // 2 :]  # past any titles that have numbers in them
+    width = Counter(map(len, later)).most_common(1)[0][0]
+    typed = _typed_columns([row for row in later if len(row) == width])
+    if not typed:
+        return None
+
+    def count(index: int, kind: str | None = None) -> int:
+        """How many typed columns hold this kind, or else their own kind, in a row."""
+        row = kinds[index]
+        return sum(at < len(row) and row[at] == (kind or own) for at, own in typed.items())
+
+    def is_data(index: int) -> bool:
+        absent = count(index, "missing") + sum(at >= len(kinds[index]) for at in typed)
+        fits = count(index) + absent == len(typed) and not any(rows[index].cells[width:])
+        return fits and count(index) > 0 and 2 * len(kinds[index]) > width
+
+    def names_columns(index: int) -> bool:
+        named = sum(map(bool, rows[index].cells)) + (not rows[index].cells[0])
+        return count(index, "text") > 0 and (2 * named > width or width == 1)
+
+    first = next((index for index in range(len(rows)) if is_data(index)), None)
+    if first is None:
+        return None
+    above = [index for index in reversed(range(first)) if names_columns(index)]
+    # Rows with a stray word among their numbers are data. Failing a row of words alone, columns
+    # may be named by numbers, as in `time,1,2,3`.
+    index = next((index for index in above if not count(index)), above[0] if above else None)
+    if index is None:
+        return Header(_names(Row(0, []), width), first, first)
+    if index - 1 in above and not count(index - 1) and _states_units(rows[index]):
+        return Header(_names(rows[index - 1], width, rows[index]), index - 1, index + 1)
+    if index + 1 < first and _states_units(rows[index + 1]):
+        return Header(_names(rows[index], width, rows[index + 1]), index, index + 2)
+    return Header(_names(rows[index], width), index, index + 1)
+
+
+def _kind(cell: str) -> str:
+    if is_missing(cell):
+        return "missing"
+    if is_number(cell):
+        return "number"
+    return "time" if parse_stamp(cell) or split_span(cell) else "text"
+
+
+def _typed_columns(rows: list[list[str]]) -> dict[int, str]:
+    typed = {}
+    for index, column in enumerate(zip(*rows, strict=True)):
+        counts = Counter(kind for kind in column if kind != "missing")
+        kind = max(("number", "time", "text"), key=counts.__getitem__)
+        if kind != "text" and counts[kind]:
+            typed[index] = kind
+    return typed
+
+
+def _states_units(row: Row) -> bool:
+    filled = [cell for cell in row.cells if not is_missing(cell)]
+    units = sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in filled)
+    return units > 0 and 2 * units >= len(filled) and not any(map(holds_data, filled))
+
+
+def _names(row: Row, width: int, units: Row | None = None) -> list[str]:
+    """Up to the last name. Cells beyond it mean that the rows were split in the wrong places."""
+    names = []
+    for index in range(len(row.cells) or width):
+        name = " ".join(row.cell(index).removeprefix("#").split()) or f"column {index + 1}"
+        unit = units.cell(index).strip("[]()") if units else ""
+        names.append(name if is_missing(unit) else f"{name} [{unit}]")
+    return names

@@ -1,0 +1,109 @@
+"""Rows of any length onto slots of any length, as means over time."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.tables.stamps import DAY
+from peerwatt.scenarios.tables.table import Settings, name_lines
+from peerwatt.scenarios.tables.timeline import Timeline
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One column against time. It keeps nothing else of its table, so many can stay cached."""
+
+    path: Path
+    name: str
+    settings: Settings
+    timeline: Timeline
+    values: Floats
+    lines: NDArray[np.intp]
+    row_noun: str
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: {cause}")
+
+    def place(self, first: int, last: int) -> str:
+        return name_lines([int(self.lines[first]), int(self.lines[last])], self.row_noun)
+
+
+def resample(
+    profile: Profile, edges: Floats, *, extend: bool, max_gap: float, notes: list[str]
+) -> Floats:
+    """The mean between each pair of edges. Holes of up to `max_gap` hours are bridged."""
+    timeline = profile.timeline
+    begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
+    period = min(DAY, end - begin)
+    is_daily = not timeline.dated and period == DAY
+    if edges[0] < begin or (edges[-1] > end + 1e-3 and not (extend or is_daily)):
+        raise uncovered(profile, float(edges[0]), float(edges[-1]))
+
+    low, high = np.searchsorted(timeline.starts, edges[[0, -1]])
+    cuts = [edges, timeline.starts[low:high], timeline.ends[max(low - 1, 0) : high]]
+    if edges[-1] > end + 1e-3:
+        if not is_daily:
+            what = "day repeats" if period == DAY else f"{period / 3600:g} hours repeat"
+            notes.append(f"ends at {timeline.spell(end)}; its last {what} from there on")
+        tail = np.concatenate([timeline.starts, timeline.ends])
+        tail = np.unique(np.append(tail[tail > end - period], end))
+        first_lap, last_lap = (max(0, int((edge - end) // period)) for edge in edges[[0, -1]])
+        if (last_lap - first_lap) * tail.size > 10**7:
+            raise uncovered(profile, float(edges[0]), float(edges[-1]))
+        cuts += [(tail + period * np.arange(first_lap, last_lap + 2)[:, None]).ravel()]
+    cut = np.unique(np.clip(np.concatenate(cuts), edges[0], edges[-1]))
+
+    middles = (cut[:-1] + cut[1:]) / 2
+    slot = np.minimum(np.searchsorted(edges, middles, side="right") - 1, edges.size - 2)
+    middles = np.where(middles >= end, end - period + (middles - end) % period, middles)
+    values = _values_at(profile, middles, max_gap, notes)
+    weights = np.diff(cut) / np.diff(edges)[slot]
+    return np.asarray(np.bincount(slot, weights * values, edges.size - 1), dtype=np.float64)
+
+
+def uncovered(profile: Profile, first: float, last: float) -> InputError:
+    timeline = profile.timeline
+    begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
+    another = timeline.clock(begin).date().isoformat()
+    hint = f"; to use another day's, give e.g. {profile.settings.option('day', another)}"
+    return profile.error(
+        f"{profile.name!r} runs from {timeline.spell(begin)} to {timeline.spell(end)}, but is "
+        f"needed from {timeline.spell(first)} to {timeline.spell(last)}"
+        + (hint if timeline.dated and not begin <= first < end else "")
+    )
+
+
+def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[str]) -> Floats:
+    timeline, option = profile.timeline, profile.settings.option
+    rows = np.maximum(np.searchsorted(timeline.starts, instants, side="right") - 1, 0)
+    used = np.unique(rows)
+    for first, last in zip(
+        np.searchsorted(timeline.starts, timeline.starts[used]), used, strict=True
+    ):
+        if first < last and np.ptp(profile.values[first : last + 1]) > 0:
+            raise profile.error(
+                f"{profile.place(first, last)} give {timeline.spell(float(timeline.starts[last]))} "
+                f"different values; if the file holds several places, pick one with "
+                f"{option('where')}, and if the clocks went back, give {option('timezone')}"
+            )
+    values = profile.values[rows]
+    in_hole = (instants > timeline.ends[rows]) & (rows < timeline.starts.size - 1)
+    for row in np.unique(rows[in_hole]):
+        begin, end = timeline.ends[row], timeline.starts[row + 1]
+        hole = (
+            f"{profile.name!r} has no value from {timeline.spell(begin)} to {timeline.spell(end)} "
+            f"(between {profile.place(row, row)} and {profile.place(row + 1, row + 1)})"
+        )
+        if end - begin > 3600 * max_gap:
+            raise profile.error(
+                f"{hole}; to bridge it, raise {option('max_gap')} to {(end - begin) / 3600:g} hours"
+            )
+        notes.append(f"{hole}; bridged by a straight line")
+        inside = in_hole & (rows == row)
+        values[inside] = np.interp(instants[inside], [begin, end], profile.values[row : row + 2])
+    return values

@@ -1,0 +1,185 @@
+"""The time written on each row of a series, whichever columns it is spread over."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+
+from peerwatt.scenarios.tables import zones
+from peerwatt.scenarios.tables.moments import Moments, read_moments
+from peerwatt.scenarios.tables.stamps import DAY, parse_stamp
+from peerwatt.scenarios.tables.table import Table, list_names
+from peerwatt.scenarios.tables.time_columns import (
+    TimeColumn,
+    find_time_columns,
+    named_time_columns,
+    period_number,
+)
+
+_PERIODS_A_DAY = (24, 48, 96, 288)
+
+
+@dataclass(frozen=True, eq=False)
+class RowTimes:
+    column: TimeColumn
+    stamps: Moments
+    lengths: list[float]  # in seconds, where the file gives ends too; 0 where it does not
+    at_end: bool  # a stamp marks the end of its row
+    dated: bool
+    written_in: tzinfo | None  # the zone of stamps that carry none
+    local: tzinfo | None
+    rule: tzinfo | None  # of clock changes, where days of 23 or 25 numbered hours show it
+    notes: list[str]
+
+
+def read_row_times(table: Table, name: str | None, stamps_mark: str | None) -> RowTimes | None:
+    """`None` if the table does not tell the time."""
+    if stamps_mark not in (None, "start", "end"):
+        raise table.error(f"{table.settings.option('stamps')} is 'start' or 'end'")
+    found = named_time_columns(table, name) if name else find_time_columns(table)
+    found = [each for each in found if name or _tells_time(each, len(found))]
+    if not found:
+        return None
+    start, end, in_utc = _choose(table, found)
+    notes: list[str] = []
+    stamps, *others = read_moments(table, [each for each in (start, end, in_utc) if each], notes)
+    local = zones.local_zone(table)
+    written_in = zones.header_zone(start) or local
+    lengths = list(map(_length, stamps, others[0])) if end else []
+    at_end, rule = False, None
+    if start.kind == "period":
+        stamps, step, rule = _count_periods(table, start, stamps, stamps_mark, written_in, notes)
+        lengths = [step] * len(stamps)
+    elif stamps_mark:
+        at_end = stamps_mark == "end"
+    elif at_end := not end and (start.role == "end" or _runs_to_24(start)):
+        option = table.settings.option("stamps", "start")
+        notes.append(
+            f"took {start.label} for the end of each interval; if it is not, give {option}"
+        )
+    if in_utc:
+        stamps = list(map(_with_offset, stamps, others[-1]))
+    if not start.dated:
+        stamps = _roll_over_midnight(stamps)
+    if written_in is not UTC:
+        local = local or written_in
+    return RowTimes(start, stamps, lengths, at_end, start.dated, written_in, local, rule, notes)
+
+
+def _tells_time(column: TimeColumn, candidates: int) -> bool:
+    if column.kind == "period" and not column.dated:  # `hour` may simply count the slots
+        numbers = [period_number(cell) for cell in column.cells]
+        return numbers in (list(range(24)), list(range(1, 25))) and "hour" in column.words
+    return candidates == 1 or len(set(column.sample)) > 1 or len(column.sample) == 1
+
+
+def _choose(
+    table: Table, found: list[TimeColumn]
+) -> tuple[TimeColumn, TimeColumn | None, TimeColumn | None]:
+    """The start, the end if there is one, and the start again in UTC if that is there too."""
+    found = [each for each in found if each.kind != "date"] or found
+    found = [each for each in found if each.dated] or found
+    ends = [each for each in found if each.role == "end"]
+    starts = [each for each in found if each.role != "end"]
+    if not starts:
+        starts, ends = ends, []
+    in_utc = [each for each in starts if zones.header_zone(each) is UTC]
+    if len(starts) == 2 and len(in_utc) == 1:
+        return next(each for each in starts if each is not in_utc[0]), None, in_utc[0]
+    if len(starts) == 2 and not ends and starts[0].cells[1:2] == starts[1].cells[:1]:
+        return starts[0], starts[1], None  # unnamed, but each row ends where the next begins
+    starts = [each for each in starts if each.role == "start"] or starts
+    if len(starts) > 1:
+        raise table.error(
+            f"the time could be in {list_names(starts, 'or')}; "
+            f"choose with {table.settings.option('time_column')}"
+        )
+    return starts[0], ends[0] if len(ends) == 1 and ends[0].kind != "period" else None, None
+
+
+def _length(start: datetime | None, end: datetime | None) -> float:
+    if start is None or end is None or (start.tzinfo is None) != (end.tzinfo is None):
+        return 0
+    seconds = (end - start).total_seconds()
+    if start.date() == end.date() and seconds < -3600:
+        seconds += DAY  # 23:00 - 00:00
+    return 60 * -(-seconds // 60) + (60 if end.minute == 59 and not end.second else 0)
+
+
+def _runs_to_24(column: TimeColumn) -> bool:
+    return any(
+        (stamp := parse_stamp(cell)) and stamp.seconds == DAY
+        for cell in column.cells
+        if "24:00" in cell
+    )
+
+
+def _with_offset(local: datetime | None, in_utc: datetime | None) -> datetime | None:
+    if local is None or in_utc is None:
+        return None
+    offset = local.replace(tzinfo=None) - in_utc.replace(tzinfo=None)
+    return local.replace(tzinfo=timezone(offset)) if abs(offset) < 15 * zones.HOUR else None
+
+
+def _roll_over_midnight(stamps: Moments) -> Moments:
+    rolled: Moments = []
+    days, previous = timedelta(), None
+    for stamp in stamps:
+        if stamp:
+            stamp = stamp.replace(tzinfo=None)
+            if previous and previous - stamp > 6 * zones.HOUR:
+                days += timedelta(days=1)
+            previous = stamp
+        rolled.append(stamp + days if stamp else None)
+    return rolled
+
+
+def _count_periods(
+    table: Table,
+    column: TimeColumn,
+    midnights: Moments,
+    stamps_mark: str | None,
+    zone: tzinfo | None,
+    notes: list[str],
+) -> tuple[Moments, float, tzinfo | None]:
+    """Hours 0-23 or 1-24, or periods 1-48 or 1-96, as the times at which they begin."""
+    numbers = [period_number(cell) for cell in column.cells]
+    days: dict[date, list[int]] = defaultdict(list)
+    for midnight, number in zip(midnights, numbers, strict=True):
+        if midnight and number is not None:
+            days[midnight.date()].append(number)
+    seen = {number for day in days.values() for number in day} or {0}
+    per_day = next((n for n in _PERIODS_A_DAY if max(seen) <= n + n // 24), None)
+    counts_periods = bool(column.words & {"period", "periode", "periodo", "interval", "sp"})
+    if per_day is None or (counts_periods and max(seen) < per_day - per_day // 24):
+        raise table.error(f"cannot tell how long a period of {column.name!r} is: no day is whole")
+    if stamps_mark is None and 0 not in seen and max(seen) < 23 and column.role is None:
+        option = table.settings.option
+        raise table.error(
+            f"hour 1 of {column.name!r} could begin or end at 01:00; "
+            f"give {option('stamps', 'start')} or {option('stamps', 'end')}"
+        )
+    mark = stamps_mark or ("start" if 0 in seen or column.role == "start" else "end")
+    first = 0 if mark == "start" and max(seen) < per_day + (0 in seen) else 1
+    step = timedelta(days=1) / per_day
+    if first and not stamps_mark:
+        notes.append(f"took 1 in {column.name!r} for the {step.seconds // 60} minutes from 00:00")
+
+    # Some markets count straight through a clock change, to 23 or 25, in elapsed time.
+    counted = {}
+    for day, listed in days.items():
+        length = len(listed) * step
+        straight = sorted(listed) == list(range(first, first + len(listed)))
+        if straight and abs(length - timedelta(days=1)) == zones.HOUR:
+            rule = zone or zones.rule_of_day(day, length)
+            if rule and zones.day_length(day, rule) == length:
+                counted[day] = rule
+    stamps: Moments = []
+    for midnight, number in zip(midnights, numbers, strict=True):
+        if midnight is None or number is None:
+            stamps.append(None)
+        elif rule := counted.get(midnight.date()):
+            moment = zones.fixed(midnight.replace(tzinfo=rule)) + (number - first) * step
+            stamps.append(moment.astimezone(rule).replace(tzinfo=None))
+        else:
+            stamps.append(midnight + (number - first) * step)
+    return stamps, step.total_seconds(), next(iter(counted.values()), None)

@@ -1,0 +1,158 @@
+"""One column of one file, parsed once. Many agents read the same file, and again at every slot."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.tables.numbers import read_numbers
+from peerwatt.scenarios.tables.reader import read_table
+from peerwatt.scenarios.tables.resample import Profile
+from peerwatt.scenarios.tables.row_times import RowTimes, read_row_times
+from peerwatt.scenarios.tables.table import Column, Settings, Table, words
+from peerwatt.scenarios.tables.timeline import Timeline, build_timeline
+from peerwatt.scenarios.tables.units import Unit, stated_unit
+
+CACHED_TABLES = 4
+CACHED_COLUMNS = 256
+
+
+class File(NamedTuple):
+    """A file as it is now: a change on disk makes it another key."""
+
+    path: Path
+    settings: Settings
+    version: tuple[int, ...]
+
+    @property
+    def table(self) -> Table:
+        return _table(self)
+
+
+class Source(NamedTuple):
+    column: str
+    time_column: str | None
+    stamps: str | None
+    minutes: float
+    by_time: bool
+
+
+@dataclass(frozen=True)
+class Values:
+    name: str
+    by_row: NDArray[np.float64]  # NaN where there is no number
+    faults: dict[int, str]  # for each such row, its place and cause
+    profile: Profile | None
+    time_label: str | None
+    unit: Unit | None
+    price_unit: Unit | None
+    notes: tuple[str, ...]
+
+
+def open_table(path: Path, settings: Settings) -> File:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return File(path, settings, ())  # reading it will name the cause
+    return File(path, settings, (status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=CACHED_TABLES)
+def _table(file: File) -> Table:
+    return read_table(file.path, file.settings)
+
+
+@lru_cache(maxsize=CACHED_TABLES)
+def _row_times(file: File, name: str | None, stamps: str | None) -> RowTimes | None:
+    return None if name == "none" else read_row_times(file.table, name, stamps)
+
+
+@lru_cache(maxsize=CACHED_TABLES)
+def _timeline(times: RowTimes, without: frozenset[int], minutes: float) -> Timeline:
+    rows = [row for row in range(len(times.stamps)) if row not in without]
+    return build_timeline(times, rows, timedelta(minutes=minutes))
+
+
+@lru_cache(maxsize=CACHED_COLUMNS)
+def read_source(file: File, source: Source) -> Values:
+    table = file.table
+    column = table.column(source.column)
+    notes = list(table.notes)
+    if table.has_header and words(column.name) != words(source.column):
+        notes.append(f"took {source.column!r} for the column {column.name!r}")
+    numbers = read_numbers(table, column, notes)
+    by_row = np.array([np.nan if value is None else value for value in numbers.values])
+    empty = [row for row, value in enumerate(numbers.values) if value is None]
+    if len(empty) == len(by_row):
+        example = f", but cells such as {column.cells[0]!r}" if column.cells else ""
+        raise table.error(f"{column.name!r} holds no numbers{example}")
+    times = _row_times(file, source.time_column, source.stamps) if source.by_time else None
+    profile, faults = None, {}
+    if times:
+        profile = _profile(table, column, by_row, times, empty, source.minutes, notes)
+    else:
+        cause = "{}: {!r} in {!r} is not a number"
+        faults = {r: cause.format(table.place([r]), column.cells[r], column.name) for r in empty}
+        if not source.by_time:
+            _note_other_step(file, source, notes)
+    return Values(
+        column.name,
+        by_row,
+        faults,
+        profile,
+        times.column.label if times else None,
+        stated_unit(table, column, numbers.unit, is_price=False),
+        stated_unit(table, column, numbers.unit, is_price=True),
+        tuple(notes),
+    )
+
+
+def _profile(
+    table: Table,
+    column: Column,
+    by_row: NDArray[np.float64],
+    times: RowTimes,
+    empty: list[int],
+    minutes: float,
+    notes: list[str],
+) -> Profile:
+    notes += times.notes
+    timeless = [row for row, stamp in enumerate(times.stamps) if stamp is None]
+    if timeless:
+        example = times.column.cells[timeless[0]]
+        notes.append(
+            f"left out {table.place(timeless)}: no time in {times.column.label} ({example!r})"
+        )
+    if numberless := sorted(set(empty) - set(timeless)):
+        example = column.cells[numberless[0]]
+        notes.append(
+            f"left out {table.place(numberless)}: no number in {column.name!r} ({example!r})"
+        )
+    if len(timeless) + len(numberless) == len(by_row):
+        raise table.error(f"no row has both a time in {times.column.label} and a number")
+    timeline = _timeline(times, frozenset(timeless + numberless), minutes)
+    lines = np.asarray(table.lines, dtype=np.intp)[timeline.rows]
+    values = by_row[timeline.rows]
+    return Profile(table.path, column.name, table.settings, timeline, values, lines, table.row_noun)
+
+
+def _note_other_step(file: File, source: Source, notes: list[str]) -> None:
+    """Without a start one row is one slot, which is a trap if the rows say otherwise."""
+    try:
+        times = _row_times(file, source.time_column, source.stamps)
+    except InputError:
+        return  # times that are not used need not be readable
+    if times and any(times.stamps):
+        timeline = _timeline(times, frozenset(), source.minutes)
+        step = float(np.median(timeline.ends - timeline.starts)) / 60
+        if abs(step - source.minutes) > 0.5:
+            notes.append(
+                f"its rows are {step:g} minutes apart, but each is used for one slot of "
+                f"{source.minutes:g}; to go by time, give the horizon a start, or "
+                f"{file.settings.option('day')}"
+            )

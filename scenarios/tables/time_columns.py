@@ -1,0 +1,191 @@
+"""Which columns tell the time, alone or in pairs, and whether each is a start or an end."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from peerwatt.scenarios.tables.stamps import DAY, parse_stamp, split_span
+from peerwatt.scenarios.tables.table import Column, Table, words
+
+_START = re.compile(
+    r"start\w*|begin\w*|arriv\w*|from|von|fra|van|connect(ion|ed)?|plug(ged)?in|in|ankunft"
+    r"|anfang|debut|début|inicio|inizio|created|\w+(beginn|start)"
+)
+_END = re.compile(
+    r"end(e|ed|ing|time|date|zeit\w*|datum)?|stop\w*|depart\w*|to|until|bis|til|tot|out|unplug\w*"
+    r"|disconnect\w*|plug(ged)?out|abfahrt|fin|fine|finish\w*|slutt?|eind\w*|he|ladeende"
+)
+_TIME_WORD = re.compile(
+    r"\w*(time|stamp|date|datum|zeit)\w*|ts|t|epoch|unix|utc|dato|fecha|day|tid"
+)
+_PERIOD_WORD = re.compile(r"hours?|hr|he|stunde|heure|hora|ora|uur|time|period[eo]?|interval|sp")
+DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|elapsed")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_WIDEST = 200  # times are never further right, and a wide file has a column for each home
+
+
+@dataclass(frozen=True)
+class TimeColumn(Column):
+    kind: str = "moment"  # or "date", "clock" (a time of day), "period" (a number within the day)
+    dates: Column | None = None  # where a clock or a period has its date
+    span_end: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.dates.name!r} + {self.name!r}" if self.dates else repr(self.name)
+
+    @property
+    def role(self) -> str | None:
+        return "end" if self.span_end else _role(self.name)
+
+    @property
+    def dated(self) -> bool:
+        return self.dates is not None or self.kind in ("moment", "date")
+
+
+def says(column: Column, pattern: re.Pattern[str]) -> bool:
+    return any(pattern.fullmatch(word) for word in words(column.name))
+
+
+def find_time_columns(table: Table) -> list[TimeColumn]:
+    found = _dates_in_parts(table)
+    for column in table.columns[:_WIDEST]:
+        if not says(column, DURATION_WORD):
+            found += _classify(column, trust_numbers=not table.has_header)
+    return _pair_with_dates(found)
+
+
+def named_time_columns(table: Table, name: str) -> list[TimeColumn]:
+    """The user's choice, `column` or `date column+time column`. A span gives its two ends."""
+    is_one = any(column.name == name for column in table.columns)
+    chosen = [table.column(part.strip()) for part in ([name] if is_one else name.split("+", 1))]
+    found = []
+    for column in chosen:
+        if not (kinds := _classify(column, trust_numbers=True)):
+            example = f", such as {column.sample[0]!r}" if column.sample else ""
+            raise table.error(f"the cells of {column.name!r} are not dates or times{example}")
+        found += kinds
+    found = _pair_with_dates(found)
+    if len(chosen) == 1:  # its other half may be in the table all the same
+        whole = find_time_columns(table)
+        halves = [each for each in whole if each.dates and found[0].name == each.name]
+        halves = halves or [c for c in whole if c.dates and c.dates.name == found[0].name]
+        if halves and len(found) == 2:
+            return [each for each in whole if each.name in (found[0].name, found[1].name)]
+        return halves[:1] or found
+    return found
+
+
+def _role(name: str) -> str | None:
+    for role, pattern in (("end", _END), ("start", _START)):
+        # "in" is a role in `plug_in`, but not in `time in UTC`.
+        name_words = [word for word in words(name)[:-1] if word != "in"] + list(words(name)[-1:])
+        if any(pattern.fullmatch(word) for word in name_words):
+            return role
+    return None
+
+
+def _classify(column: Column, trust_numbers: bool) -> list[TimeColumn]:
+    sample = column.sample
+    if not sample:
+        return []
+    if sum(bool(re.fullmatch(r"\d{5,19}([.,]\d+)?", cell)) for cell in sample) > len(sample) / 2:
+        if not (trust_numbers or says(column, _TIME_WORD) or _role(column.name)):
+            return []
+        serial = says(column, _TIME_WORD) or _role(column.name) is not None
+        column = Column(column.name, [_number_as_text(cell, serial) for cell in column.cells])
+        sample = column.sample
+        if len(sample) < len(column.cells) / 2:
+            return []
+    if _holds_spans(sample):
+        ends = [split_span(cell) or (cell, "") for cell in column.cells]
+        starts = _classify(Column(column.name, [start for start, _ in ends]), False)[:1]
+        stops = _classify(Column(column.name, [end for _, end in ends]), False)[:1]
+        return [
+            *(TimeColumn(f"{each.name} (start)", each.cells, each.kind) for each in starts),
+            *(TimeColumn(f"{e.name} (end)", e.cells, e.kind, span_end=True) for e in stops),
+        ]
+    stamps = [stamp for cell in sample if (stamp := parse_stamp(cell))]
+    if 2 * len(stamps) >= len(sample) > 0:
+        if 2 * sum(bool(stamp.dates) for stamp in stamps) < len(stamps):
+            return [TimeColumn(column.name, column.cells, "clock")]
+        timed = any(stamp.seconds or stamp.zone for stamp in stamps)
+        return [TimeColumn(column.name, column.cells, "moment" if timed else "date")]
+    numbered = sum(period_number(cell) is not None for cell in sample) > 0.9 * len(sample)
+    if numbered and says(column, _PERIOD_WORD):
+        return [TimeColumn(column.name, column.cells, "period")]
+    return []
+
+
+def period_number(cell: str) -> int | None:
+    """`7`, `H7`, or `2B` for the repeated hour."""
+    match = re.fullmatch(r"(?:HE? ?)?(\d{1,3})(?:[.,]0+)?[ABXab*]?", cell, re.A)
+    return int(match[1]) if match else None
+
+
+def _holds_spans(sample: list[str]) -> bool:
+    head = sample[:24]
+    spans = [span for cell in head if (span := split_span(cell))]
+    if 2 * len(spans) <= len(head):
+        return False
+    if not all(stamp and stamp.zone for stamp in map(parse_stamp, head)):
+        return not any(parse_stamp(cell) for cell in head) or len({e for _, e in spans}) > 2
+    # `2024-01-01 10:00-11:00` also spells a UTC offset, but no offset moves with the time.
+    lengths = Counter(
+        ((last.seconds or 0) - (first.seconds or 0)) % DAY
+        for start, end in spans
+        if (first := parse_stamp(start)) and (last := parse_stamp(end))
+    )
+    ends = {end for _, end in spans}
+    return len(ends) > 2 or (len(ends) == 2 and len(lengths) == 1 and max(lengths) <= 3600)
+
+
+def _number_as_text(cell: str, serial: bool) -> str:
+    """Epoch seconds or their thousandths, `20240131` with or without a time, or a serial day."""
+    if not re.fullmatch(r"\d{5,19}([.,]\d+)?", cell, re.A):
+        return cell
+    if re.fullmatch(r"(199|20\d)\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?", cell):
+        return f"{cell[:8]}T{cell[8:].ljust(6, '0')}"
+    number = float(cell.replace(",", "."))
+    if serial and 30_000 < number < 80_000:
+        return (_SPREADSHEET_EPOCH + timedelta(seconds=round(number * DAY))).isoformat()
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 6e8 < number / per_second < 4e9:
+            return (_EPOCH + timedelta(seconds=number / per_second)).isoformat()
+    return ""
+
+
+def _dates_in_parts(table: Table) -> list[TimeColumn]:
+    """Columns named year, month and day, and perhaps hour and minute."""
+    parts = {column.name.casefold(): column.cells for column in table.columns}
+    if not {"year", "month", "day"} <= parts.keys():
+        return []
+    if any(parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[:1]
+           if len(cell) > 8):  # fmt: skip
+        return []  # they only repeat a date that is there in full
+    cells = list(map("-".join, zip(parts["year"], parts["month"], parts["day"], strict=True)))
+    if not {"hour", "minute"} <= parts.keys():
+        return [TimeColumn("year-month-day", cells, "date")]
+    times = zip(cells, parts["hour"], parts["minute"], strict=True)
+    return [TimeColumn("year-month-day hour:minute", [f"{d} {h}:{m:0>2}" for d, h, m in times])]
+
+
+def _pair_with_dates(found: list[TimeColumn]) -> list[TimeColumn]:
+    kinds = {each.kind for each in found}
+    dates = [each for each in found if each.kind == "date"]
+    paired, used = [], set()
+    for index, each in enumerate(found):
+        if each.kind == "period" and kinds & {"moment", "clock"}:
+            continue  # the hour again, beside a full time
+        if each.kind in ("clock", "period"):
+            before = [other for other in reversed(found[:index]) if other.kind == "date"]
+            own = [other for other in dates if other.role == each.role]
+            partners = [found[index - 1]] if each.span_end and found[index - 1].dated else []
+            partner = next(iter(partners + own + before + dates), None)
+            if partner:
+                used.add(partner.name if partner.kind == "date" else "")
+                each = TimeColumn(each.name, each.cells, each.kind, partner, each.span_end)
+        paired.append(each)
+    return [each for each in paired if each.name not in used]

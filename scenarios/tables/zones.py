@@ -1,0 +1,123 @@
+"""Time zones: the one a user or a file names, and the one that a file's clock changes betray."""
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from itertools import pairwise
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from peerwatt.scenarios.tables.table import Column, Table
+
+HOUR = timedelta(hours=1)
+# One zone for each rule of when the clocks change. Only the rule matters, never the offset.
+_RULES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+)
+
+
+def parse_zone(name: str) -> tzinfo | None:
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
+        size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(size if offset[1] == "+" else -size)
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    try:
+        return ZoneInfo(name) if re.fullmatch(r"[\w+-]{1,30}(/[\w+-]{1,30}){0,2}", name) else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
+def local_zone(table: Table) -> tzinfo | None:
+    """The site's zone: the user's setting, or else a `timezone` column, as ACN-Data has."""
+    if (name := table.settings.timezone) is not None:
+        if (zone := parse_zone(name)) is None:
+            raise table.error(
+                f"{table.settings.option('timezone', name)} is no time zone; "
+                "give a name such as Europe/Oslo, or an offset such as +01:00"
+            )
+        return zone
+    for column in table.columns:
+        named = column.words in ({"timezone"}, {"time", "zone"}, {"tz"})
+        if named and len(set(column.sample)) == 1:
+            return parse_zone(column.sample[0])
+    return None
+
+
+def header_zone(column: Column) -> tzinfo | None:
+    """The zone that a header such as `HourUTC` or `MTU (CET/CEST)` puts its times in."""
+    if offset := re.search(r"(?:UTC|GMT) ?[-+]\d\d?(:\d\d)?", column.name):
+        return parse_zone(offset[0])
+    if column.words & {"cest", "mesz", "cet"}:
+        return ZoneInfo("Europe/Berlin")
+    return UTC if column.words & {"utc", "gmt"} else None
+
+
+def clock_shift(wall: datetime, zone: tzinfo) -> timedelta:
+    """Positive for a time that the clocks skip, negative for one that they show twice."""
+    first, second = (wall.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1))
+    return timedelta() if first is None or second is None else second - first
+
+
+def day_length(day: date, zone: tzinfo) -> timedelta:
+    midnight = datetime.combine(day, time(), zone)
+    return (midnight + timedelta(days=1)).astimezone(UTC) - midnight.astimezone(UTC)
+
+
+def rule_of_day(day: date, length: timedelta) -> tzinfo | None:
+    return next((zone for zone in map(ZoneInfo, _RULES) if day_length(day, zone) == length), None)
+
+
+def rule_of_clock(walls: Sequence[datetime], step: timedelta) -> tzinfo | None:
+    """A zone whose clocks skip an hour just where these times do, or repeat one where they do."""
+    ordered = sorted(walls)
+    pairs = list(pairwise(ordered))
+    skipped = [early + step for early, late in pairs if late - early == step + HOUR]
+    repeated = [early for early, late in pairs if late == early]
+    for zone in map(ZoneInfo, _RULES):
+        # The whole skipped hour must be the zone's, and no time may fall within it.
+        springs = any(
+            clock_shift(wall, zone) == clock_shift(wall + HOUR - step, zone) == HOUR
+            for wall in skipped
+        )
+        falls = any(clock_shift(wall, zone) == -HOUR for wall in repeated)
+        if step <= HOUR and (springs or falls) and not _any_skipped(ordered, zone):
+            return zone
+    return None
+
+
+def _any_skipped(walls: Iterable[datetime], zone: tzinfo) -> bool:
+    return any(clock_shift(wall, zone) == HOUR for wall in walls if wall.hour < 5)
+
+
+def localise(walls: Iterable[datetime], zone: tzinfo) -> list[datetime]:
+    """Times without a zone get this one. A time that comes again is the later of its kind."""
+    seen: set[datetime] = set()
+    moments = []
+    for wall in walls:
+        if wall.tzinfo is None:
+            moments.append(wall.replace(tzinfo=zone, fold=int(wall.fold or wall in seen)))
+            seen.add(wall)
+        else:
+            moments.append(wall)
+    return moments
+
+
+def fixed(moment: datetime) -> datetime:
+    """With a plain offset, under which adding hours adds elapsed time."""
+    offset = moment.utcoffset()
+    return moment if offset is None else moment.replace(tzinfo=timezone(offset), fold=0)
+
+
+def on_clock_of(wall: datetime, moments: Iterable[datetime]) -> datetime:
+    """A time on the clock that the given moments keep, judged by the last of them before it."""
+    by_distance = {moment.replace(tzinfo=None) - wall: moment for moment in moments}
+    # Clocks change at night, so the day before is a surer guide than the morning after.
+    recent = [distance for distance in by_distance if -20 * HOUR <= distance <= timedelta()]
+    nearest = max(recent) if recent else min(by_distance, key=abs)
+    return wall.replace(tzinfo=fixed(by_distance[nearest]).tzinfo)
