@@ -1,0 +1,1 @@
+"""Published data files as scenarios. Each importer returns an `Imported`."""

@@ -81,19 +81,18 @@ def uncovered(profile: Profile, first: float, last: float) -> InputError:
 def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[str]) -> Floats:
     timeline, option = profile.timeline, profile.settings.option
     rows = np.maximum(np.searchsorted(timeline.starts, instants, side="right") - 1, 0)
-    used = np.unique(rows)
-    for first, last in zip(
-        np.searchsorted(timeline.starts, timeline.starts[used]), used, strict=True
-    ):
+    lasts = np.unique(rows)
+    firsts = np.searchsorted(timeline.starts, timeline.starts[lasts])
+    for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
         if first < last and np.ptp(profile.values[first : last + 1]) > 0:
             raise profile.error(
-                f"{profile.place(first, last)} give {timeline.spell(float(timeline.starts[last]))} "
+                f"{profile.place(first, last)} give {timeline.spell(timeline.starts[last])} "
                 f"different values; if the file holds several places, pick one with "
                 f"{option('where')}, and if the clocks went back, give {option('timezone')}"
             )
     values = profile.values[rows]
     in_hole = (instants > timeline.ends[rows]) & (rows < timeline.starts.size - 1)
-    for row in np.unique(rows[in_hole]):
+    for row in np.unique(rows[in_hole]).tolist():
         begin, end = timeline.ends[row], timeline.starts[row + 1]
         hole = (
             f"{profile.name!r} has no value from {timeline.spell(begin)} to {timeline.spell(end)} "

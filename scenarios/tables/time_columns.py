@@ -38,7 +38,7 @@ class TimeColumn(Column):
 
     @property
     def role(self) -> str | None:
-        return "end" if self.span_end else _role(self.name)
+        return "end" if self.span_end else role_of(self.name)
 
     @property
     def dated(self) -> bool:
@@ -78,7 +78,7 @@ def named_time_columns(table: Table, name: str) -> list[TimeColumn]:
     return found
 
 
-def _role(name: str) -> str | None:
+def role_of(name: str) -> str | None:
     for role, pattern in (("end", _END), ("start", _START)):
         # "in" is a role in `plug_in`, but not in `time in UTC`.
         name_words = [word for word in words(name)[:-1] if word != "in"] + list(words(name)[-1:])
@@ -92,9 +92,9 @@ def _classify(column: Column, trust_numbers: bool) -> list[TimeColumn]:
     if not sample:
         return []
     if sum(bool(re.fullmatch(r"\d{5,19}([.,]\d+)?", cell)) for cell in sample) > len(sample) / 2:
-        if not (trust_numbers or says(column, _TIME_WORD) or _role(column.name)):
+        if not (trust_numbers or says(column, _TIME_WORD) or role_of(column.name)):
             return []
-        serial = says(column, _TIME_WORD) or _role(column.name) is not None
+        serial = says(column, _TIME_WORD) or role_of(column.name) is not None
         column = Column(column.name, [_number_as_text(cell, serial) for cell in column.cells])
         sample = column.sample
         if len(sample) < len(column.cells) / 2:

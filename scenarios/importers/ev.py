@@ -1,0 +1,94 @@
+"""One day of charging sessions as cars that share a connection."""
+
+import math
+from datetime import date, datetime, timedelta
+from pathlib import Path
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.importers.imported import Imported, agent_ids, scenario_name, tidy
+from peerwatt.scenarios.importers.prices import read_prices
+from peerwatt.scenarios.importers.session_columns import ColumnChoices
+from peerwatt.scenarios.importers.sessions import read_day
+from peerwatt.scenarios.tables.reader import read_table
+from peerwatt.scenarios.tables.series import CsvSeries
+from peerwatt.scenarios.tables.table import Settings
+
+_HOUR = timedelta(hours=1)
+_FIRST_PRICE, _LAST_PRICE = 0.2, 0.3  # without a price file
+_SHORTFALL_FACTOR = 10
+
+
+def import_sessions(
+    path: Path,
+    day: date,
+    limit: float,
+    *,
+    max_power: float = 7,
+    minutes: int = 30,
+    prices: CsvSeries | None = None,
+    columns: ColumnChoices | None = None,
+    settings: Settings | None = None,
+) -> Imported:
+    for flag, value in (("--limit", limit), ("--max-power", max_power)):
+        if not 0 < value < math.inf:
+            raise InputError(f"{flag} must be a positive number of kW, not {value:g}")
+    if not 1 <= minutes <= 24 * 60:
+        raise InputError(f"--minutes must be from 1 to {24 * 60}, not {minutes}")
+    columns = columns or ColumnChoices()
+    table = read_table(path, settings or Settings(flag_prefix="--"))
+    notes = list(table.notes)
+    midnight, sessions = read_day(table, day, columns, notes)
+    last = max(session.depart for session in sessions)
+    slots = math.ceil((last - midnight) / timedelta(minutes=minutes))
+
+    if prices is None:
+        rise = (_LAST_PRICE - _FIRST_PRICE) / slots
+        price = [round(_FIRST_PRICE + rise * slot, 7) for slot in range(slots)]
+        notes.append(
+            f"with no --prices, the price rises from {_FIRST_PRICE} to {_LAST_PRICE} a kWh over "
+            "the horizon, so that cars charge early"
+        )
+    else:
+        price = [tidy(each) for each in read_prices(prices, midnight, minutes, slots, notes)]
+    shortfall_cost = float(f"{_SHORTFALL_FACTOR * max(map(abs, price)):.2g}") or 1.0
+    notes.append(f"energy that is not delivered costs {shortfall_cost:g} a kWh (shortfall_cost)")
+
+    if columns.id:
+        cells = table.column(columns.id).cells
+        ids = agent_ids((cells[session.row] for session in sessions), notes)
+    else:
+        ids = [f"car-{number}" for number in range(1, len(sessions) + 1)]
+    short = [
+        f"{name} ({table.place([session.row])}) by {missing:.3g} kWh"
+        for name, session in zip(ids, sessions, strict=True)
+        if (missing := session.energy - max_power * (session.depart - session.arrive) / _HOUR)
+        > 1e-9
+    ]
+    if short:
+        notes.append(f"even alone, at {max_power:g} kW, these fall short: {', '.join(short)}")
+
+    def when(moment: datetime) -> datetime | float:
+        # Rounded down, so that the last departure stays inside the horizon.
+        return moment if moment.tzinfo else math.floor((moment - midnight) / _HOUR * 1e8) / 1e8
+
+    start = {"start": midnight} if midnight.tzinfo else {}
+    document = {
+        "format": 1,
+        "name": f"{scenario_name(path)[:40]}-{day}",
+        "unit": "kW",
+        "horizon": {"slots": slots, "minutes": minutes, **start},
+        "grid": {"import_limit": limit, "price": price},
+        "agent": [
+            {
+                "id": name,
+                "model": "ev",
+                "energy": tidy(session.energy),
+                "max_power": max_power,
+                "arrive": when(session.arrive),
+                "depart": when(session.depart),
+                "shortfall_cost": shortfall_cost,
+            }
+            for name, session in zip(ids, sessions, strict=True)
+        ],
+    }
+    return Imported(document, notes)
