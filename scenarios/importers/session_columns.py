@@ -46,7 +46,7 @@ def stay_columns(
 ) -> tuple[TimeColumn, TimeColumn | Column]:
     """The arrival, and either the departure or a duration."""
     found = [each for each in find_time_columns(table) if not says(each, _WISHED)]
-    found = [each for each in found if each.kind != "period" and each.dated]
+    found = [each for each in found if each.kind != "period" and (each.dated or each.role)]
     found = [each for each in found if each.kind != "date"] or found
     starts = [each for each in found if each.role == "start"]
     ends = [each for each in found if each.role == "end"]

@@ -40,6 +40,8 @@ def read_delimited(text: str, path: Path, settings: Settings) -> Table:
         raise InputError(f"{path}: has no rows with numbers or times in them")
     titles, body = rows[: header.first_row], rows[header.first_data_row :]
     kept, left_out = _data_rows(body, rows[header.first_row], len(header.names))
+    if len(header.names) == 1:
+        kept = _with_blank_lines(kept, {row.line for row in body})
     if titles:
         left_out = {"above the table": [row.line for row in titles], **left_out}
     if len(kept) < len(body) / 2 and _TOO_WIDE in left_out:
@@ -88,20 +90,22 @@ def _data_rows(body: list[Row], header: Row, width: int) -> tuple[list[Row], dic
     return kept, left_out
 
 
+def _with_blank_lines(rows: list[Row], filled: set[int]) -> list[Row]:
+    """In a single column a blank line is an empty cell; dropping it would shift the rest."""
+    lines = range(rows[0].line, rows[-1].line) if rows else ()
+    return sorted(rows + [Row(line, [""]) for line in lines if line not in filled])
+
+
 def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
-    started = False
     try:
         for cells in reader:
             if reader.line_num > line and _swallows_rows(cells, separator):
                 raise InputError(f"{path}, line {line}: a quote is opened and not closed")
             cells = [clean(cell) for cell in cells]
             if any(cells) and not cells[0].startswith(("```", "sep=")):
-                started = True
                 yield Row(line, cells)
-            elif started and cells and separator == ONE_COLUMN:
-                yield Row(line, [""])  # how a single column spells an empty cell: ""
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"{path}, line {line}: a cell has no end; is a quote left open?") from None
@@ -137,10 +141,12 @@ def _choose_separator(head: str, path: Path, settings: Settings) -> str:
     best = max(samples, key=lambda each: _data_cells(samples[each]), default=None)
     lines = _sample(head, ONE_COLUMN, path)
     whole_lines = sum(holds_data(row.cells[0]) for row in lines)
-    if best is None or _usual_width(samples[best]) == 1 or not _data_cells(samples[best]):
+    if best is None or _usual_width(samples[best]) == 1:
         if 2 * whole_lines < len(lines) and _data_cells(_sample(head, " ", path)) > len(lines):
             return " "
-        return ONE_COLUMN if whole_lines or best is None else best
+        return ONE_COLUMN
+    if 2 * whole_lines > len(lines) > _data_cells(samples[best]):
+        return ONE_COLUMN
     texts = [row.cells[0] for row in lines if not holds_data(row.cells[0])]
     if best == "," and all(len(row.cells) <= 2 for row in samples[best]):
         # Lines like "0,25" are one number or two. Only a header can tell.

@@ -91,7 +91,8 @@ def split_span(cell: str) -> tuple[str, str] | None:
     if len(cell) > _LONGEST:
         return None
     hours = re.fullmatch(r"(\d\d?) ?[-–] ?(\d\d?)", cell)
-    if hours and (int(hours[2]) - int(hours[1])) % 24 == 1:
+    # Where the clocks change, an hour runs from 01 to 03, or from 02 to 02.
+    if hours and (int(hours[2]) - int(hours[1])) % 24 in ((0, 1, 2) if cell[0] == "0" else (1,)):
         return f"{hours[1]}:00", f"{hours[2]}:00"
     marks = [mark for mark in _SPAN_MARK.finditer(cell) if ":" in cell[: mark.start()]]
     # The most even split first, so that the sign of a UTC offset is not taken for the dash.
