@@ -1,0 +1,246 @@
+"""One agent, as a state machine: events in, actions out, and no I/O.
+
+After any event a driver must, in this order: store `ledger` if it is a new object; close the
+connections in `hangups`; send `outbox`; and run `work`, if any, handing its result to `solved`.
+"""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from msgspec.structs import replace
+
+from peerwatt.protocol import terms, wire
+from peerwatt.protocol.epoch import Owner, Seat, run_epoch
+from peerwatt.protocol.errors import InfeasibleError, InputError, PeerError, PeerwattError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.link import Epoch, Link, Neighbour, Outbox
+from peerwatt.protocol.progress import Progress
+from peerwatt.protocol.rounds import Net, Steps, Work
+
+TICKS_PER_TIMEOUT = 5
+
+log = logging.getLogger("peerwatt")
+
+
+class Agent:
+    def __init__(
+        self,
+        seat: Seat,
+        neighbours: Iterable[Neighbour],
+        owner: Owner,
+        ledger: Ledger,
+        incarnation: int,
+        now: float,
+    ) -> None:
+        """`incarnation` must differ each time that this agent starts."""
+        self.seat, self.owner, self.ledger = seat, owner, ledger
+        self.memory: dict[str, Any] = {}  # what an algorithm keeps for a warm start
+        self.outbox: Outbox = []
+        self.hangups: list[tuple[str, str]] = []
+        self.work: Work | None = None
+        self.links = {each.id: Link(each, self.outbox, now) for each in neighbours}
+        self._incarnation = incarnation
+        self._last_tick = now
+        self._awaited: Work | None = None
+        self._steps: Steps[None] | None = None
+        self._learn(terms.counter(terms.WINDOW, owner.window_at(now)))
+        # Fresh agents all start in the same epoch, so a new network needs no second one.
+        self._enter((ledger.plan.epoch + 1, seat.id) if ledger.plan else (1, ""))
+
+    @property
+    def waiting_for(self) -> list[str]:
+        apart = {
+            link.id
+            for link in self.links.values()
+            if not link.connected and not terms.has_left(self.ledger.terms, link.id)
+        }
+        return sorted(apart | self._net.missing)
+
+    def link_up(self, peer: str) -> None:
+        link = self.links[peer]
+        link.connected = link.heard = True
+        link.disconnect_stream()
+        if link.silent:
+            link.silent = False
+            self._open()
+        else:
+            self._announce(link)
+
+    def link_down(self, peer: str) -> None:
+        if link := self.links.get(peer):
+            link.connected = link.synced = False
+
+    def receive(self, peer: str, payload: bytes, now: float) -> None:
+        link = self.links[peer]
+        if not link.connected:
+            return
+        try:
+            message = wire.decode(payload)
+            if type(message) is not wire.Data:
+                self._control(link, message, now)
+            elif link.synced:  # otherwise it belongs to an epoch that we have left
+                link.accept(message)
+                missing = self._net.missing
+                if peer in missing:
+                    missing.remove(peer)
+                    if not missing:
+                        self._advance()
+            link.heard = True
+        except PeerError as error:
+            self._reject(link, str(error))
+
+    def until_next_tick(self, now: float) -> float:
+        return min(self.seat.timeout / TICKS_PER_TIMEOUT, self.owner.until_next_window(now))
+
+    def tick(self, now: float) -> None:
+        timeout, changed = self.seat.timeout, False
+        # After a stall of our own, or a step of the clock, silence proves nothing about others.
+        stalled = not 0 <= now - self._last_tick <= timeout / 2
+        self._last_tick = now
+        for link in self.links.values():
+            if link.heard or stalled:
+                link.heard, link.last_heard = False, now
+            if not link.silent and now - link.last_heard >= timeout:
+                link.silent = changed = True
+                self._reject(link, f"silent for {timeout:g} s")
+            link.say(wire.Ping(now))
+        if self._learn(terms.counter(terms.WINDOW, self.owner.window_at(now))) or changed:
+            self._open()
+
+    def solved(self, work: Work, result: Any) -> None:
+        """`result` may be the exception that the work raised."""
+        if work is self._awaited:
+            self._awaited = None
+            self._advance(result)
+
+    def amend(self, ledger: Ledger) -> None:
+        """Plan again, from a ledger with a changed model or terms."""
+        self.ledger = ledger
+        self._open()
+
+    def rewire(self, neighbours: Iterable[Neighbour], roster: terms.Terms, now: float) -> None:
+        """Follow a changed config."""
+        wanted = {each.id: each for each in neighbours}
+        changed = self._learn(roster)
+        for link in list(self.links.values()):
+            if wanted.get(link.id) != link.neighbour:
+                self._reject(link, "its entry in the config changed")
+                del self.links[link.id]
+                changed = True
+        for each in wanted.values():
+            if each.id not in self.links:
+                self.links[each.id] = Link(each, self.outbox, now)
+                changed = True
+        if changed:
+            self._open()
+
+    def _control(self, link: Link, message: wire.Message, now: float) -> None:
+        if isinstance(message, wire.Ping):
+            link.say(wire.Pong(message.stamp))
+        elif isinstance(message, wire.Pong):
+            if 0 <= now - message.stamp < 3600:
+                link.round_trip = now - message.stamp
+        elif isinstance(message, wire.Open):
+            self._on_open(link, message, now)
+        elif not isinstance(message, wire.Halt):
+            raise PeerError("a handshake message came after the handshake")
+        elif link.synced and not self.progress.finished:
+            self._halt(wire.Halt(message.infeasible, message.reason[:500]))
+
+    def _on_open(self, link: Link, message: wire.Open, now: float) -> None:
+        if not 0 < message.number < 2**62:
+            raise PeerError(f"epoch {message.number} is out of range")
+        theirs, epoch = terms.from_wire(message.terms), (message.number, message.origin)
+        if theirs != self.ledger.terms:
+            try:
+                self.owner.check_terms(terms.values(theirs), now)
+            except InputError as error:
+                raise PeerError(f"its terms are wrong: {error}") from None
+        restarted = link.incarnation not in (None, message.incarnation)
+        link.incarnation = message.incarnation
+        learned = self._learn(theirs)
+        agreed = theirs == self.ledger.terms
+        if restarted or (learned and epoch <= self.epoch) or (not agreed and epoch >= self.epoch):
+            return self._open(message.number)
+        if epoch > self.epoch:
+            self._enter(epoch)
+        if epoch == self.epoch:
+            if link.synced:
+                raise PeerError("it opened one epoch twice")
+            link.resume(message.consumed)
+            if self._halted:
+                link.say(self._halted)
+
+    def _learn(self, news: terms.Terms) -> bool:
+        merged = terms.merged(self.ledger.terms, news)
+        if merged is self.ledger.terms:
+            return False
+        self.ledger = replace(self.ledger, terms=merged)
+        self.ledger = replace(self.ledger, own=self.owner.advance(self.ledger))
+        return True
+
+    def _open(self, seen: int = 0) -> None:
+        self._enter((max(self.epoch[0], seen) + 1, self.seat.id))
+
+    def _enter(self, epoch: Epoch) -> None:
+        self.epoch = epoch
+        self.progress = Progress()
+        self._halted: wire.Halt | None = None
+        self.work = self._awaited = None
+        for link in self.links.values():
+            link.reset()
+            self._announce(link)
+        present = [link for link in self.links.values() if not link.silent]
+        self._net = Net(present, self.seat.period, self._reject)
+        self._steps = run_epoch(self, self._net, epoch[0], self.progress)
+        self._advance()
+
+    def _announce(self, link: Link) -> None:
+        link.say(wire.Open(*self.epoch, self._incarnation, link.consumed, self.ledger.terms))
+
+    def _advance(self, result: Any = None) -> None:
+        assert self._steps is not None
+        try:
+            if isinstance(result, Exception):
+                raise result
+            self.work = self._awaited = self._steps.send(result)
+        except StopIteration:
+            self._end()
+        except Exception as error:  # a user's own model may raise anything
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        """Others hear only who failed: the cause may hold device data."""
+        if not isinstance(error, PeerwattError):
+            log.error("unexpected error", exc_info=error, extra={"agent": self.seat.id})
+        infeasible = isinstance(error, InfeasibleError)
+        self.progress.own_reason = f"agent {self.seat.id}: {error}"
+        what = "cannot keep its own limits" if infeasible else "could not do its local step"
+        self._halt(wire.Halt(infeasible, f"agent {self.seat.id} {what}"))
+
+    def _halt(self, message: wire.Halt) -> None:
+        self._halted = message
+        for link in self.links.values():
+            if link.synced:
+                link.say(message)
+        self.progress.finish(
+            "infeasible" if message.infeasible else "not-converged", message.reason
+        )
+        self._end()
+
+    def _end(self) -> None:
+        self._steps = self.work = self._awaited = None
+        self._net.missing.clear()
+        me, ledger = self.seat.id, self.ledger
+        if ledger.leaving and not terms.has_left(ledger.terms, me):
+            # The epoch that just ended handed our allowance over, if it could be handed over.
+            gone = terms.changed(ledger.terms, {terms.LEFT + me: True}, me, self._last_tick)
+            plan = ledger.plan and replace(ledger.plan, power=[0.0] * len(ledger.plan.power))
+            self.amend(replace(ledger, terms=gone, plan=plan, allowances={}))
+
+    def _reject(self, link: Link, reason: str) -> None:
+        if link.connected:
+            self.hangups.append((link.id, reason))
+        link.connected = False
+        link.disconnect_stream()

@@ -1,0 +1,74 @@
+"""The default method: the splitting of `splitting.py` over the links of an undirected graph.
+
+An agent with d neighbours keeps one row z_j for each:
+
+    s = Σ_j z_j
+    residual = argmin cost + ‖residual + s‖² / (2 ρ d)
+    price = (residual + s) / (ρ d)
+    send 2 ρ price − z_j to j
+
+Any z is a valid start, so a new epoch starts from the last one's prices and transfers.
+"""
+
+import numpy as np
+
+from peerwatt.protocol.algorithms.splitting import Splitting
+from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.rounds import Steps
+
+
+class EdgeAdmm(Splitting):
+    def start(self) -> Steps[None]:
+        context, links = self.context, self.net.links
+        size = context.coupling.size
+        self._sizes = [size] * len(links)
+        price, transfers = self._recall()
+        warm = price is not None
+        totals = yield from context.tree.total(np.append(price if warm else np.zeros(size), warm))
+        price = totals[:-1] / totals[-1] if totals[-1] else context.sizes.first_price
+        # A neighbour that has restarted remembers nothing, and takes our word for the transfer.
+        ours = np.zeros((len(links), size + 1))
+        for row, link in enumerate(links):
+            if link.id in transfers:
+                ours[row] = np.append(transfers[link.id], 1)
+        theirs = yield from self.net.swap(ours, [size + 1] * len(links))
+        theirs = theirs.reshape(ours.shape)
+        transfer = (ours - theirs)[:, :-1] / np.maximum(ours + theirs, 1)[:, -1:]
+        rows = max(len(links), 1)  # an agent alone is its own neighbour
+        self.begin(
+            self.first_penalty(), np.tile(price, (rows, 1)), transfer if links else 0 * price[None]
+        )
+
+    def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
+        spread, total = self.rho * len(z), z.sum(axis=0)
+        residual = yield from self.net.solve(self.local.prox, total, 1 / spread)
+        self.price = (residual + total) / spread
+        sent = 2 * self.rho * self.price - z
+        if not self._sizes:
+            return sent, sent
+        heard = yield from self.net.swap(sent, self._sizes)
+        return heard.reshape(z.shape), sent
+
+    def settle(self) -> None:
+        transfers = dict(zip([link.id for link in self.net.links], self.split()[1], strict=False))
+        self.context.memory["edge-admm"] = (self.context.window, self.price, transfers)
+
+    def _recall(self) -> tuple[Vector | None, dict[str, Vector]]:
+        """The price and transfers of the last certified plan, moved on to this window."""
+        context = self.context
+        window, price, transfers = context.memory.get("edge-admm", (0, None, {}))
+        if price is None or price.size != context.coupling.size:
+            return None, {}
+        moved, slots = context.window - window, context.task.slots
+        if not moved:
+            return price, transfers
+
+        def moved_on(old: Vector, later: Vector) -> Vector:
+            blocks = np.hstack(
+                [old.reshape(-1, slots)[:, moved:], later.reshape(-1, slots)[:, -moved:]]
+            )
+            return blocks.ravel()
+
+        return moved_on(price, context.sizes.first_price), {
+            peer: moved_on(row, np.zeros(row.size)) for peer, row in transfers.items()
+        }

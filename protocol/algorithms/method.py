@@ -1,0 +1,72 @@
+"""What an algorithm is given, and what it must offer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from peerwatt.protocol.census import Sizes
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
+from peerwatt.protocol.rounds import Net, Steps
+from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.tree import Tree
+
+
+@dataclass(frozen=True)
+class Context:
+    net: Net
+    tree: Tree  # for sums
+    spanning: Tree  # for `position` alone
+    task: Task
+    coupling: Coupling  # the task's, confined to the allowances of those present
+    settings: Settings
+    sizes: Sizes
+    memory: dict[str, Any]  # survives epochs, but not a restart
+    window: int
+
+    def step_rule(self, step: float, decay: float) -> tuple[float, float]:
+        """The user's step and decay, where set, in place of these defaults."""
+        chosen = self.settings
+        return chosen.step or step, decay if chosen.decay is None else chosen.decay
+
+
+class Estimate(NamedTuple):
+    """An agent's current choice and its view of the price of each row."""
+
+    point: Point
+    price: Vector
+
+
+class Method(ABC):
+    """An algorithm says what to send and how to update. Barriers and stopping are not its job."""
+
+    orders = 0  # how many numbers `steer` returns
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.net = context.net
+        self.local = context.task.local
+
+    @abstractmethod
+    def start(self) -> Steps[None]: ...
+
+    @abstractmethod
+    def step(self, round: int) -> Steps[None]:
+        """One round; the first is 0."""
+
+    @abstractmethod
+    def estimate(self) -> Steps[Estimate]: ...
+
+    def signals(self) -> Vector:
+        """At a check: numbers to be summed over the network for `steer`."""
+        return NOTHING
+
+    def steer(self, signals: Vector, round: int) -> Vector:
+        """At the root: orders for everyone's `obey`."""
+        return NOTHING
+
+    def obey(self, orders: Vector) -> None:  # noqa: B027 (most methods take no orders)
+        pass
+
+    def settle(self) -> None:  # noqa: B027 (most methods start cold)
+        """The last round was certified: keep in `context.memory` what the next epoch can use."""

@@ -1,0 +1,96 @@
+"""Peaceman-Rachford splitting with Halpern anchoring, restarts and a self-tuning penalty.
+
+This is the scheme of the LP solvers HPR-LP and PDLP. A subclass supplies the local step, which
+turns z into a message `sent`, and the swap of messages, which gives T = `heard`:
+
+    z = (anchor + t T) / (t + 1)          t = 1, 2, … since the last restart
+
+`z[1]` mirrors the far end's z, so both ends can split h = (z + T)/2 into a price
+l = (h + h_far)/(2ρ) and a transfer y = (h − h_far)/2 without another message. A restart moves ρ
+toward ‖Δy‖/‖Δl‖ and sets z = anchor = ρ l + y.
+"""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from peerwatt.protocol.algorithms.method import Estimate, Method
+from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.rounds import Steps
+
+ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
+PENALTY_JUMP = 10.0
+PENALTY_RANGE = 1e6  # an infeasible problem would drive ρ to 0
+
+
+class Splitting(Method):
+    orders = 2  # whether to restart, and the new ρ
+
+    rho: float
+    price: Vector  # this agent's λ
+
+    @abstractmethod
+    def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
+        """The local step and the swap: what we heard, and what we sent."""
+
+    def first_penalty(self) -> float:
+        sizes = self.context.sizes
+        return self.context.settings.penalty or sizes.power / sizes.price
+
+    def begin(self, rho: float, price: Vector, transfer: Vector) -> None:
+        self.rho, self.link_price, self.transfer = rho, price, transfer
+        self.z = self.anchor = np.stack([rho * price + transfer, rho * price - transfer])
+        self.t = 0
+        self._last_residual = math.inf
+
+    def step(self, round: int) -> Steps[None]:
+        heard, sent = yield from self.reflect(self.z[0])
+        self._before, self._after = self.z, np.array((heard, sent))
+        self.t += 1
+        if self.t == 1:
+            self._first_move = self._move()
+        self.z = self.blend(self._after)
+
+    def blend(self, after: Vector) -> Vector:
+        return (self.anchor + self.t * after) / (self.t + 1)
+
+    def estimate(self) -> Steps[Estimate]:
+        yield from ()
+        return Estimate(self.local.point(), self.price)
+
+    def split(self) -> tuple[Vector, Vector]:
+        near, far = self._before + self._after
+        return (near + far) / (4 * self.rho), (near - far) / 4
+
+    def signals(self) -> Vector:
+        price, transfer = self._latest = self.split()
+        moved = _square(transfer - self.transfer), _square(price - self.link_price)
+        return np.array([self._move(), self._first_move, *moved])
+
+    def steer(self, signals: Vector, round: int) -> Vector:
+        residual, first, transfer_moved, price_moved = np.sqrt(np.maximum(signals, 0)).tolist()
+        restart = (
+            residual <= ENOUGH_DECAY * first
+            or self._last_residual < residual <= SOME_DECAY * first
+            or self.t >= LONG_RUN * round
+        )
+        self._last_residual = residual
+        rho, sizes = self.rho, self.context.sizes
+        if transfer_moved > 1e-12 * sizes.power or price_moved > 1e-12 * sizes.price:
+            balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
+            rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
+            natural = self.first_penalty()
+            rho = min(max(rho, natural / PENALTY_RANGE), natural * PENALTY_RANGE)
+        return np.array([restart, rho])
+
+    def obey(self, orders: Vector) -> None:
+        if orders[0] and orders[1] > 0:
+            self.begin(float(orders[1]), *self._latest)
+
+    def _move(self) -> float:
+        return _square(self._after[0] - self._before[0])
+
+
+def _square(values: Vector) -> float:
+    return float(np.vdot(values, values))

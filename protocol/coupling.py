@@ -1,0 +1,84 @@
+"""What the agents share: bounds and prices on the sum of their `use` vectors.
+
+The network minimises Σ cost_i + bill(Σ use_i) with lower ≤ Σ use_i ≤ upper. All of this is public.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Coupling:
+    lower: Vector
+    upper: Vector
+    buy: Vector  # the price of a positive total
+    sell: Vector  # the price of a negative total; never above `buy`
+    peak: int = 0  # the largest total among this many leading rows is billed too
+
+    @classmethod
+    def between(cls, lower: Vector, upper: Vector, peak: int = 0) -> "Coupling":
+        return cls(lower, upper, np.zeros(lower.size), np.zeros(lower.size), peak)
+
+    @property
+    def size(self) -> int:
+        return self.lower.size
+
+    def share(self, fraction: Vector) -> "Coupling":
+        """One agent's part. Parts whose fractions sum to 1 allow and cost what the whole does."""
+        held = fraction > 0
+        lower, upper = np.where(held, self.lower, 0.0), np.where(held, self.upper, 0.0)
+        peak = self.peak if held[: self.peak].all() else 0
+        return replace(self, lower=lower * fraction, upper=upper * fraction, peak=peak)
+
+    def padded(self, size: int) -> "Coupling":
+        """With leading rows that nobody shares, to make up `size`."""
+        if size == self.size:
+            return self
+        parts = (self.lower, self.upper, self.buy, self.sell)
+        lower, upper, buy, sell = (np.append(np.zeros(size - self.size), part) for part in parts)
+        return Coupling(lower, upper, buy, sell)
+
+    def bills(self, total: Vector) -> Vector:
+        """The bill, item by item."""
+        items = np.where(total > 0, self.buy, self.sell) * total
+        return np.append(items, total[: self.peak].max()) if self.peak else items
+
+    def excess(self, total: Vector) -> Vector:
+        """How far each row is above its upper bound, or (negative) below its lower."""
+        return total - np.minimum(np.maximum(total, self.lower), self.upper)
+
+    def slope(self, total: Vector) -> Vector:
+        return np.where(total > 0, self.buy, self.sell)
+
+    def admissible(self, price: Vector, total: Vector, margin: float) -> Vector:
+        """The price, moved to where `conjugate` is finite.
+
+        A bound further than `margin` from the total counts as absent: any price gives a valid
+        lower bound, and this one does not pay for headroom that nobody uses.
+        """
+        weights = np.maximum(price[: self.peak], 0)
+        price = np.where(total < self.upper - margin, np.minimum(price, self.buy), price)
+        price = np.where(total > self.lower + margin, np.maximum(price, self.sell), price)
+        if self.peak:
+            top = total[: self.peak]
+            weights *= top >= top.max() - margin
+            if not weights.any():
+                weights = 1.0 * (top == top.max())
+            price[: self.peak] = weights / weights.sum()
+        return price
+
+    def conjugate(self, price: Vector) -> float:
+        """max over allowed totals of price·total − bill(total), for an admissible price."""
+        best = np.minimum(np.maximum(0.0, self.lower), self.upper)
+        best = np.where(price > self.buy, self.upper, np.where(price < self.sell, self.lower, best))
+        best[: self.peak] = 0.0
+        return float((price - self.slope(best)) @ best)
+
+    def support(self, direction: Vector) -> float:
+        """max over allowed totals of direction·total."""
+        corner = np.where(direction > 0, self.upper, np.where(direction < 0, self.lower, 0.0))
+        return float(direction @ corner)

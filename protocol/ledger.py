@@ -1,0 +1,32 @@
+"""All that an agent must not forget. It is immutable, so a driver sees at once when to store it."""
+
+from typing import Any
+
+import msgspec
+
+from peerwatt.protocol.terms import Terms
+
+
+class Plan(msgspec.Struct, frozen=True):
+    epoch: int
+    window: int  # how many slots a rolling horizon had moved on
+    power: list[float]
+    price: list[float]
+    details: dict[str, Any]
+    interim: bool = False  # between the two steps of a commit
+
+
+class Allowance(msgspec.Struct, frozen=True):
+    """This agent's part of one limit, by slot, and last its fraction of all later slots."""
+
+    window: int
+    amount: list[float]
+    basis: list[float]  # what everyone's amounts are known to sum to at most
+
+
+class Ledger(msgspec.Struct, frozen=True):
+    own: dict[str, Any]  # the agent's model, with accepted changes; opaque to the protocol
+    terms: Terms
+    plan: Plan | None = None
+    allowances: dict[str, Allowance] = {}
+    leaving: bool = False

@@ -1,0 +1,134 @@
+"""What the protocol needs to know of an agent's private problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.coupling import Vector as Vector
+
+NOTHING: Vector = np.zeros(0)
+
+# coupled: the uses are summed. lines: each link has rows of its own, which must cancel.
+# consensus: the first rows are a point that all must agree on, and the rest are summed.
+Form = Literal["coupled", "lines", "consensus"]
+
+
+class Point(NamedTuple):
+    """A choice that keeps the agent's own limits."""
+
+    cost: float
+    use: Vector
+    details: Vector  # private; only `Task.describe` reads them
+
+
+class Scales(NamedTuple):
+    """Rough sizes, from which penalties and steps are derived."""
+
+    power: float  # a typical use
+    price: float  # a typical marginal cost of its own; 0 if it has none
+    steepest: float  # the largest such cost
+    response: float  # how much more it supplies when the price rises by 1, if strictly convex
+
+
+class Local(Protocol):
+    """min cost(x) over a private convex set, with an affine use(x)."""
+
+    scales: Scales
+
+    @property
+    def quick(self) -> bool:
+        """Whether a solve takes too little time to be worth a thread."""
+
+    def hold(self, share: Coupling, power: float) -> None:
+        """Take a share of the coupling: from now on residual = use − u, u within the share.
+
+        `power` is the size of a typical agent's use, which solver tolerances must respect.
+        """
+
+    def prox(self, shift: Vector, weight: float) -> Vector:
+        """The residual at argmin cost + bill(u) + weight/2 ‖residual + shift‖²."""
+
+    def minimax(self, offset: Vector) -> tuple[float, Vector]:
+        """min ρ with use + offset ≤ ρ. Returns ρ and the rows' multipliers."""
+
+    def point(self) -> Point:
+        """The choice of the last `prox` or `minimax`."""
+
+    def respond(self, price: Vector) -> Point | None:
+        """argmin cost + price·use, or None if that is unbounded."""
+
+    def reach(self, direction: Vector) -> float:
+        """min direction·use."""
+
+    def unit(self) -> "Unit":
+        """Only for a problem with one separable choice in each row."""
+
+
+class Unit(NamedTuple):
+    """use = fixed − output, low ≤ output ≤ high; one more unit costs linear + curvature·output."""
+
+    fixed: Vector
+    low: Vector
+    high: Vector
+    linear: Vector
+    curvature: Vector
+    at: Callable[[Vector], Point]
+
+
+class Smooth(Protocol):
+    """An agent's part of a consensus problem, as gradient methods see it."""
+
+    size: int
+
+    def value(self, x: Vector) -> float: ...
+
+    def gradient(self, x: Vector) -> Vector: ...
+
+    def project(self, x: Vector) -> Vector:
+        """Onto the common set."""
+
+    def project_own(self, x: Vector) -> Vector:
+        """Onto the part of the common set that keeps the private constraints."""
+
+    def private(self, x: Vector) -> tuple[Vector, Vector]:
+        """The private constraints g(x) ≤ 0, and their Jacobian."""
+
+    def coupled(self, x: Vector) -> tuple[Vector, Vector]:
+        """The terms h(x) of the coupled constraints, and their Jacobian."""
+
+    def coupled_values(self, x: Vector) -> Vector: ...
+
+
+class Limit(NamedTuple):
+    """sign × (the members' total power) ≤ the coupling's bound on these rows."""
+
+    key: str
+    rows: slice
+    sign: int
+
+
+class Description(NamedTuple):
+    power: Vector
+    price: Vector
+    details: dict[str, Any]
+
+
+@dataclass
+class Task:
+    """One agent's problem for one epoch."""
+
+    form: Form
+    local: Local
+    coupling: Coupling
+    member: Vector  # 1 on the rows whose bounds and bill this agent has a share in
+    describe: Callable[[Point, Vector], Description]
+    explain: Callable[[Vector, float], str]  # words for a proof of infeasibility
+    limits: list[Limit] = field(default_factory=list)
+    slots: int = 0  # rows come in blocks of this many slots; 0 if they have no order in time
+    link_sizes: dict[str, int] = field(default_factory=dict)  # lines: rows for each neighbour
+    flow_scale: Vector = field(default_factory=lambda: NOTHING)  # lines: power per unit of a row
+    draw: Callable[[Point], Vector] | None = None  # lines: the agent's own power
+    smooth: Smooth | None = None  # consensus

@@ -1,0 +1,34 @@
+"""What an agent shows of its current epoch."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from peerwatt.protocol.ledger import Plan
+
+MAX_TRACE = 2500
+
+
+class Check(NamedTuple):
+    """The whole network after a round. `gap` is None until there is a lower bound."""
+
+    round: int
+    objective: float
+    gap: float | None
+    violation: float
+
+
+@dataclass
+class Progress:
+    state: str = "connecting"
+    round: int = 0
+    members: int = 0
+    reason: str | None = None
+    own_reason: str | None = None  # may hold device data, so it never leaves this node
+    finished: bool = False
+    latest: Check | None = None  # once finished: the check of `proposal`
+    proposal: Plan | None = None  # the certified plan, or the best there was
+    trace: deque[Check] = field(default_factory=lambda: deque(maxlen=MAX_TRACE))
+
+    def finish(self, state: str, reason: str | None = None) -> None:
+        self.state, self.reason, self.finished = state, reason, True

@@ -1,0 +1,101 @@
+"""The round barrier.
+
+An epoch is one generator that every agent runs. It yields None to wait for messages and `Work`
+to have a slow solve done elsewhere; the agent resumes it. Rows always come back in the order of
+the neighbours' ids, so no result depends on the order of arrival.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from peerwatt.protocol import wire
+from peerwatt.protocol.errors import SolverError
+from peerwatt.protocol.link import Link
+from peerwatt.protocol.problem import Vector
+
+TOKEN, UP, DOWN, CONTROL = range(4)
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Work:
+    """A call that may take long. The driver runs it and hands the result to `Agent.solved`."""
+
+    call: Callable[[], Any]
+
+
+Steps = Generator[Work | None, Any, T]
+
+
+class Net:
+    """The links that take part in one epoch."""
+
+    def __init__(
+        self, links: Sequence[Link], period: int, reject: Callable[[Link, str], None]
+    ) -> None:
+        self.links = sorted(links, key=lambda link: link.id)
+        self.incoming = [link for link in self.links if link.neighbour.hears]
+        self.outgoing = [link for link in self.links if link.neighbour.sends]
+        self.missing: set[str] = set()  # whom we are waiting for
+        self.quick = True  # whether local solves may run inside the event loop
+        self._period = period
+        self._reject = reject
+
+    def send(self, link: Link, kind: int, values: Vector) -> None:
+        link.send(kind, _pack(values))
+
+    def receive(self, links: Sequence[Link], kind: int, sizes: Sequence[int]) -> Steps[Vector]:
+        """One message from each link, joined into one read-only vector."""
+        missing = self.missing
+        while True:
+            for link, size in zip(links, sizes, strict=True):
+                if link.inbox:
+                    data = link.inbox[0]
+                    if data.kind == kind and len(data.values) == 8 * size:
+                        continue
+                    self._reject(link, f"expected {size} numbers of kind {kind}")
+                missing.add(link.id)
+            if not missing:
+                break
+            yield None
+        for link in links:
+            link.consumed += 1
+        return np.frombuffer(b"".join([link.inbox.popleft().values for link in links]), "<f8")
+
+    def swap(self, values: Vector, sizes: Sequence[int], kind: int = TOKEN) -> Steps[Vector]:
+        """Send each neighbour its own part of `values`, and receive as much from each."""
+        packed, start = _pack(values), 0
+        for link, size in zip(self.links, sizes, strict=True):
+            link.send(kind, packed[start : start + 8 * size])
+            start += 8 * size
+        return self.receive(self.links, kind, sizes)
+
+    def out_degree(self, round: int) -> int:
+        return sum(round % self._period in link.neighbour.sends for link in self.outgoing)
+
+    def broadcast(self, values: Vector, round: int = 0) -> Steps[Vector]:
+        """Send `values` along this round's links; return one row for each that reaches us."""
+        phase, packed = round % self._period, _pack(values)
+        for link in self.outgoing:
+            link.send(TOKEN, packed if phase in link.neighbour.sends else b"")
+        sizes = [values.size * (phase in link.neighbour.hears) for link in self.incoming]
+        heard = yield from self.receive(self.incoming, TOKEN, sizes)
+        return heard.reshape(-1, values.size)
+
+    def solve(self, call: Callable[..., T], *arguments: Any) -> Steps[T]:
+        """A local solve: at once if it is quick, since a thread hop would cost more."""
+        if self.quick:
+            return call(*arguments)
+        result: T = yield Work(lambda: call(*arguments))
+        return result
+
+
+def _pack(values: Vector) -> bytes:
+    packed = values.astype("<f8", copy=False).tobytes()
+    if not wire.tame(packed):
+        raise SolverError("the iterates diverged; try a smaller step")
+    return packed

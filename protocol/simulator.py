@@ -1,0 +1,169 @@
+"""The second driver: the same agents, the same frames, on a seeded queue in place of sockets."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.ledger import Ledger
+
+REDIAL = 0.2  # simulated seconds
+
+# (id, the stored ledger if any, incarnation, now)
+Spawn = Callable[[str, Ledger | None, int, float], Agent]
+
+
+@dataclass(eq=False)
+class _Connection:
+    """Like TCP: what arrives does so in order, and closing loses whatever is under way."""
+
+    open: bool = True
+    last_arrival: float = 0.0
+
+
+class Simulator:
+    def __init__(self, ids: list[str], spawn: Spawn, seed: int = 0, now: float = 0.0) -> None:
+        self.now = now
+        self.random = random.Random(seed)
+        self.delay = 0.001  # the longest time that a frame or a slow solve takes
+        self.agents: dict[str, Agent] = {}  # those that are running
+        self.stored: dict[str, Ledger] = {}  # their disks
+        self.bytes_sent = 0
+        self.on_store: Callable[[str], None] = lambda _: None
+        self._spawn = spawn
+        self._side: frozenset[str] = frozenset()
+        self._connections: dict[str, dict[str, _Connection]] = {}
+        self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._order = itertools.count()
+        for agent in ids:
+            self.start(agent)
+
+    def at(self, time: float, action: Callable[..., None], *arguments: Any) -> None:
+        heapq.heappush(self._queue, (time, next(self._order), action, arguments))
+
+    def run(self, until: float = math.inf, events: float = math.inf) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= until and events > 0:
+            self.now, _, action, arguments = heapq.heappop(queue)
+            action(*arguments)
+            events -= 1
+        if events > 0 and until < math.inf:
+            self.now = until
+
+    def settle(self, watch: Callable[[], None] = lambda: None) -> None:
+        """Run until everyone has finished, with every link up that can be."""
+        while not all(self._at_rest(agent) for agent in self.agents.values()):
+            self.run(events=4 * len(self.agents))
+            watch()
+
+    def start(self, name: str) -> None:
+        if name in self.agents:
+            return
+        agent = self._spawn(name, self.stored.get(name), self.random.getrandbits(62), self.now)
+        self.agents[name], self._connections[name] = agent, {}
+        self.pump(agent)
+        self.at(self.now + self.random.uniform(0, self.delay), self._tick, agent)
+
+    def crash(self, name: str) -> None:
+        if self.agents.pop(name, None):
+            for peer in list(self._connections[name]):
+                self.disconnect(name, peer)
+
+    def disconnect(self, one: str, other: str) -> None:
+        if connection := self._connections[one].pop(other, None):
+            del self._connections[other][one]
+            connection.open = False
+            for name, peer in ((one, other), (other, one)):
+                if name in self.agents:
+                    self.agents[name].link_down(peer)
+            self.at(self.now + REDIAL, self._dial, one, other)
+
+    def partition(self, side: frozenset[str]) -> None:
+        """Frames between `side` and the rest vanish, and nobody is told. An empty side heals."""
+        broken = [
+            (a, b) for a in sorted(self._side) for b in self._connections[a] if b not in self._side
+        ]
+        self._side = side
+        for one, other in broken:
+            self.disconnect(one, other)
+
+    def pump(self, agent: Agent) -> None:
+        """Carry out an agent's actions. Call it after changing an agent from outside."""
+        name = agent.seat.id
+        if self.stored.get(name) is not agent.ledger:
+            self.stored[name] = agent.ledger
+            self.on_store(name)
+            if self.agents.get(name) is not agent:  # a test crashed it between store and send
+                return
+        while agent.hangups:
+            self.disconnect(name, agent.hangups.pop()[0])
+        connections = self._connections[name]
+        for peer, frame in agent.outbox:
+            self.bytes_sent += len(frame)
+            if connection := connections.get(peer):
+                arrival = self.now + self.delay * self.random.random()
+                connection.last_arrival = arrival = max(arrival, connection.last_arrival)
+                self.at(arrival, self._deliver, connection, name, peer, frame[4:])
+        agent.outbox.clear()
+        if work := agent.work:
+            agent.work = None
+            try:
+                result = work.call()
+            except Exception as error:
+                result = error
+            self.at(self.now + self.delay * self.random.random(), self._solved, agent, work, result)
+
+    def _at_rest(self, agent: Agent) -> bool:
+        name = agent.seat.id
+        return agent.progress.finished and all(
+            link.synced if self._reachable(name, peer) else link.silent
+            for peer, link in agent.links.items()
+        )
+
+    def _reachable(self, one: str, other: str) -> bool:
+        return (
+            one in self.agents
+            and other in self.agents
+            and one in self.agents[other].links
+            and other in self.agents[one].links
+            and (one in self._side) == (other in self._side)
+        )
+
+    def _deliver(self, connection: _Connection, sender: str, receiver: str, payload: bytes) -> None:
+        if connection.open and (sender in self._side) == (receiver in self._side):
+            agent = self.agents[receiver]
+            agent.receive(sender, payload, self.now)
+            if (
+                agent.outbox
+                or agent.work
+                or agent.hangups
+                or agent.ledger is not self.stored[receiver]
+            ):
+                self.pump(agent)
+
+    def _solved(self, agent: Agent, work: Any, result: Any) -> None:
+        if self.agents.get(agent.seat.id) is agent:
+            agent.solved(work, result)
+            self.pump(agent)
+
+    def _tick(self, agent: Agent) -> None:
+        if self.agents.get(agent.seat.id) is agent:
+            agent.tick(self.now)
+            self.pump(agent)
+            for peer in list(agent.links):
+                self._dial(agent.seat.id, peer)
+            self.at(self.now + agent.until_next_tick(self.now), self._tick, agent)
+
+    def _dial(self, one: str, other: str) -> None:
+        if self._reachable(one, other) and other not in self._connections[one]:
+            self._connections[one][other] = self._connections[other][one] = _Connection()
+            ends = self.agents[one], self.agents[other]
+            ends[0].link_up(other)
+            ends[1].link_up(one)
+            for agent in ends:
+                if self.agents.get(agent.seat.id) is agent:
+                    self.pump(agent)

@@ -1,0 +1,76 @@
+"""Evidence for a consensus problem. The point certified is the mean x of the agents' own.
+
+With forces ν_i that sum to 0 and one price λ, Σ min(f_i + ν_i·x + λ·h_i), each over the agent's
+own set, is a lower bound.
+"""
+
+import numpy as np
+
+from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.problem import Point, Vector
+from peerwatt.protocol.rounds import Steps
+from peerwatt.protocol.stop.evidence import Evidence, Reading, Survey
+
+
+class ConsensusEvidence(Evidence):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert context.task.smooth is not None
+        self._smooth = context.task.smooth
+        self.hint_size = 2 * context.coupling.size + 1
+
+    def survey(self, estimate: Estimate) -> Steps[Survey]:
+        context, size = self.context, self._smooth.size
+        own = estimate.point.use[:size]
+        means = (
+            yield from context.tree.total(np.append(own, estimate.price))
+        ) / context.sizes.agents
+        self._x, force, self._price = np.split(means, [size, 2 * size])
+        self._force, self._apart = estimate.price[:size] - force, own - self._x
+        return (yield from context.net.solve(self._measure))
+
+    def _measure(self) -> Survey:
+        smooth, x = self._smooth, self._x
+        nearest = smooth.project_own(x)
+        distance = float(np.linalg.norm(nearest - x))
+        allowed_cost, cost = smooth.value(nearest), smooth.value(x)
+        if not np.isfinite(cost):  # x is a hair outside the function's domain
+            cost = allowed_cost
+        debt = abs(allowed_cost - cost) + 2 * float(np.linalg.norm(self._force)) * distance
+        terms = smooth.coupled_values(nearest)
+        totals = (cost, abs(cost), debt, np.abs(self._apart).sum())
+        maxima = np.array([distance, np.abs(self._apart).max()])
+        return Survey(Point(cost, x, terms), np.concatenate([totals, terms, np.abs(terms)]), maxima)
+
+    def read(self, sums: Vector, maxima: Vector) -> Reading:
+        coupling, x = self.context.coupling, self._x
+        objective, gross_cost, debt, apart = sums[:4].tolist()
+        total, gross = sums[4:].reshape(2, -1)
+        price = coupling.admissible(
+            self._price, total, np.inf if not total.size else 0.5 * gross.max()
+        )
+        excess = coupling.excess(total)
+        missed = np.abs(excess)
+        # x may be 0 at the optimum, so the sets' own size stands in for it then.
+        span = max(float(np.abs(x).max()), 0.1 * self.context.sizes.power)
+        unit = max(maxima[1], missed.max(initial=0) / self.context.sizes.agents) or 1.0
+        along = excess / (self.context.sizes.agents * unit)
+        return Reading(
+            objective=objective,
+            size=self.size_of_costs(objective, gross_cost, span),
+            violation=max(
+                maxima[0] / span, missed.max(initial=0) / max(gross.max(initial=0), 0.1 * span)
+            ),
+            debt=debt + 2 * float(np.abs(price) @ missed),
+            excess=apart + float(missed.sum()),
+            hint=np.concatenate([price, along, [unit]]),
+            bound=-coupling.conjugate(price),
+            allowed=np.array([coupling.support(along), 0.0]),
+        )
+
+    def prices(self, hint: Vector) -> Vector:
+        return np.append(self._force, hint[: self.context.coupling.size])
+
+    def directions(self, hint: Vector) -> Vector:
+        along, apart = hint[self.context.coupling.size : -1], self._apart / (hint[-1] or 1.0)
+        return np.array([np.append(apart, along), np.append(apart, 0 * along)])

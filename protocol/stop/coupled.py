@@ -1,0 +1,58 @@
+"""Evidence for Σ cost_i + bill(Σ use_i) within the coupling's bounds.
+
+For any admissible price λ, Σ min(cost_i + λ·use_i) − conjugate(λ) is a lower bound on the optimum.
+If Σ min v·use_i exceeds all that the bounds allow along v, no plan exists.
+"""
+
+import numpy as np
+
+from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.problem import NOTHING, Vector
+from peerwatt.protocol.rounds import Steps
+from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
+
+
+class CoupledEvidence(Evidence):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.hint_size = (1 + DIRECTIONS) * context.coupling.size
+
+    def survey(self, estimate: Estimate) -> Steps[Survey]:
+        yield from ()
+        point = estimate.point
+        costs = (point.cost, abs(point.cost))
+        sums = np.concatenate([costs, point.use, np.abs(point.use), estimate.price])
+        return Survey(point, sums, NOTHING)
+
+    def read(self, sums: Vector, maxima: Vector) -> Reading:
+        coupling, sizes = self.context.coupling, self.context.sizes
+        total, gross, price = sums[2:].reshape(3, -1)
+        # The larger of all that is drawn and all that is supplied, in the busiest row.
+        moved = self.size_of_power(float((gross + np.abs(total)).max(initial=0)) / 2)
+        margin = max(0.05, 10 * self.context.settings.tolerance) * moved
+        price = coupling.admissible(price / sizes.agents, total, margin)
+        bills, excess = coupling.bills(total), coupling.excess(total)
+        objective = float(sums[0] + bills.sum())
+        missed = np.abs(excess)
+        worst = float(missed.max(initial=0))
+        # A price that is still rising understates what the last bit of violation costs to
+        # remove, so the steepest cost that anyone has is the least we reckon with.
+        repair = np.maximum(2 * np.abs(price - coupling.slope(total)), sizes.steepest)
+        along = excess / (worst or 1.0)
+        directions = np.array([along, np.sign(along) * (np.abs(along) > 0.05)])
+        return Reading(
+            objective=objective,
+            size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),
+            violation=worst / moved,
+            debt=float(repair @ missed),
+            excess=float(missed.sum()),
+            hint=np.append(price, directions),
+            bound=-coupling.conjugate(price),
+            allowed=np.array([coupling.support(direction) for direction in directions]),
+        )
+
+    def prices(self, hint: Vector) -> Vector:
+        return hint[: self.context.coupling.size]
+
+    def directions(self, hint: Vector) -> Vector:
+        return hint[self.context.coupling.size :].reshape(DIRECTIONS, -1)

@@ -1,0 +1,70 @@
+"""What a form of problem must supply for the judge to certify it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.problem import Point, Vector
+from peerwatt.protocol.rounds import Steps
+
+NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
+DIRECTIONS = 2  # how many proofs of infeasibility are tried at once
+
+
+class Survey(NamedTuple):
+    """One agent's part in a check."""
+
+    point: Point
+    sums: Vector
+    maxima: Vector
+
+
+class Reading(NamedTuple):
+    """The whole network's state, as the root sees it."""
+
+    objective: float
+    size: float  # of the costs; gaps are relative to it
+    violation: float  # relative to the power moved
+    debt: float  # what removing the violation may cost
+    excess: float  # the violation summed over all rows
+    hint: Vector  # what agents need to compute `bound` and `reach`
+    bound: float  # the coupling's own part of the lower bound
+    allowed: Vector  # the most that the coupling allows along each direction
+
+
+class Evidence(ABC):
+    hint_size: int
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.local = context.task.local
+
+    @abstractmethod
+    def survey(self, estimate: Estimate) -> Steps[Survey]: ...
+
+    @abstractmethod
+    def read(self, sums: Vector, maxima: Vector) -> Reading:
+        """At the root."""
+
+    @abstractmethod
+    def prices(self, hint: Vector) -> Vector:
+        """The price of each of this agent's rows."""
+
+    @abstractmethod
+    def directions(self, hint: Vector) -> Vector:
+        """Rows along which the limits may be impossible to meet; no entry is above 1 in size."""
+
+    def bound(self, hint: Vector) -> float:
+        """This agent's dual value, min cost + price·use."""
+        price = self.prices(hint)
+        point = self.local.respond(price)
+        return NO_BOUND if point is None else point.cost + float(price @ point.use)
+
+    def size_of_costs(self, objective: float, gross_cost: float, gross_use: float) -> float:
+        """The objective's own size, unless its parts all but cancel or nothing costs anything."""
+        sizes = self.context.sizes
+        moved = max(gross_use, 1e-2 * sizes.least)
+        return max(abs(objective), 1e-2 * gross_cost, 1e-3 * sizes.price * moved)
+
+    def size_of_power(self, moved: float) -> float:
+        return max(moved, 1e-4 * self.context.sizes.least)

@@ -1,0 +1,73 @@
+"""Public facts that may change while the network runs: tariff, limits, members and window.
+
+Each key holds (version, author, value) and the highest wins, so agents that have exchanged their
+terms in any order hold the same.
+"""
+
+from typing import Any
+
+from peerwatt.protocol.errors import PeerError
+
+Terms = dict[str, tuple[int, str, Any]]
+
+ENROLLED = "enrolled"  # how many agents have ever been members
+WINDOW = "window"
+LEFT = "left/"  # followed by an id
+
+
+def merged(ours: Terms, theirs: Terms) -> Terms:
+    """`ours` itself when theirs add nothing."""
+    newer = {
+        key: entry
+        for key, entry in theirs.items()
+        if key not in ours or (entry != ours[key] and _order(entry) > _order(ours[key]))
+    }
+    return ours | newer if newer else ours
+
+
+def _order(entry: tuple[int, str, Any]) -> tuple[int, str, str]:
+    return entry[0], entry[1], repr(entry[2])
+
+
+def changed(terms: Terms, values: dict[str, Any], author: str, now: float) -> Terms:
+    """Versions follow the clock, so of two changes made in a partition the later one stays."""
+    stamp = int(now * 1000)
+    return terms | {
+        key: (max(stamp, terms[key][0] + 1 if key in terms else 1), author, value)
+        for key, value in values.items()
+    }
+
+
+def counter(key: str, count: int) -> Terms:
+    """A term that only grows, and reads the same whoever writes it."""
+    return {key: (count, "", count)}
+
+
+def values(terms: Terms) -> dict[str, Any]:
+    return {key: entry[2] for key, entry in terms.items()}
+
+
+def count(terms: Terms, key: str) -> int:
+    return terms[key][0] if key in terms else 0
+
+
+def has_left(terms: Terms, agent: str) -> bool:
+    return LEFT + agent in terms and bool(terms[LEFT + agent][2])
+
+
+def head_count(terms: Terms) -> int:
+    gone = sum(bool(entry[2]) for key, entry in terms.items() if key.startswith(LEFT))
+    return count(terms, ENROLLED) - gone
+
+
+def from_wire(raw: dict[str, Any]) -> Terms:
+    for key, entry in raw.items():
+        if type(key) is not str or type(entry) is not list or len(entry) != 3:
+            raise PeerError("a term has the wrong shape")
+        if type(entry[0]) is not int or not 0 <= entry[0] < 2**62 or type(entry[1]) is not str:
+            raise PeerError(f"the term {key[:80]!r} has a wrong version")
+        if key in (ENROLLED, WINDOW) and (type(entry[2]) is not int or entry[2] != entry[0]):
+            raise PeerError(f"the term {key!r} must equal its version")
+        if key.startswith(LEFT) and type(entry[2]) is not bool:
+            raise PeerError(f"the term {key[:80]!r} must be true or false")
+    return {key: (entry[0], entry[1], entry[2]) for key, entry in raw.items()}

@@ -1,0 +1,135 @@
+"""An elected spanning tree, and exact sums over it."""
+
+import hashlib
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from peerwatt.protocol.link import Link
+from peerwatt.protocol.problem import NOTHING, Vector
+from peerwatt.protocol.rounds import CONTROL, DOWN, UP, Net, Steps
+
+
+@dataclass
+class Tree:
+    """Sums climb from `below` to `above`; the root's answers come from `source` and go `onward`.
+
+    On two-way links these are the same tree. On one-way links they are an in-tree and an out-tree.
+    """
+
+    net: Net
+    above: Link | None
+    below: list[Link]
+    source: Link | None
+    onward: list[Link]
+    kinds: tuple[int, int] = (UP, DOWN)
+
+    def __post_init__(self) -> None:
+        self.is_root = self.above is None
+        self._sent_before: list[int] = []
+
+    def gather(self, sums: Vector, maxima: Vector = NOTHING) -> Steps[tuple[Vector, Vector]]:
+        """Sums and maxima over this subtree, which at the root is everyone."""
+        self._sent_before = [link.sent for link in self.net.links]
+        if self.below:
+            sizes = [sums.size + maxima.size] * len(self.below)
+            parts = yield from self.net.receive(self.below, self.kinds[0], sizes)
+            parts = parts.reshape(len(sizes), sizes[0])
+            maxima = np.maximum(maxima, parts[:, sums.size :].max(axis=0))
+            sums = sums + parts[:, : sums.size].sum(axis=0)
+        if self.above:
+            self.net.send(self.above, self.kinds[0], np.concatenate([sums, maxima]))
+        return sums, maxima
+
+    def scatter(self, values: Vector, size: int) -> Steps[Vector]:
+        """The root's `values`, at everyone. What the others pass is ignored."""
+        if self.source:
+            values = yield from self.net.receive([self.source], self.kinds[1], [size])
+        for link in self.onward:
+            self.net.send(link, self.kinds[1], values)
+        # The root has heard from all, so all have consumed what we sent before our last sum.
+        for link, sent in zip(self.net.links, self._sent_before, strict=False):
+            link.acknowledge(sent)
+        return values
+
+    def total(self, sums: Vector, maxima: Vector = NOTHING) -> Steps[Vector]:
+        """Sums, followed by maxima, over everyone and known to everyone."""
+        gathered = yield from self.gather(sums, maxima)
+        return (yield from self.scatter(np.concatenate(gathered), sums.size + maxima.size))
+
+    def position(self, counted: bool) -> Steps[tuple[int, int]]:
+        """Number the agents that count from 0. Returns our number and how many there are."""
+        sizes = yield from self.net.receive(self.below, CONTROL, [1] * len(self.below))
+        first, everyone = 0.0, counted + sizes.sum()
+        if self.above:
+            self.net.send(self.above, CONTROL, np.array([everyone]))
+            first, everyone = yield from self.net.receive([self.above], CONTROL, [2])
+        for link, start in zip(self.below, first + counted + sizes.cumsum() - sizes, strict=True):
+            self.net.send(link, CONTROL, np.array([start, everyone]))
+        return int(first), int(everyone)
+
+
+def rank(agent: str) -> float:
+    """The agent with the lowest rank becomes the root."""
+    return float(int.from_bytes(hashlib.sha256(agent.encode()).digest()[:6], "big"))
+
+
+def elect(net: Net, me: str) -> Steps[Tree]:
+    """A breadth-first tree over all links, found by an echo wave in lockstep.
+
+    Every agent starts a wave and joins the lowest that it hears of. Only the lowest of all can
+    come back complete; its root then names the tick at which everyone stops. Lockstep makes the
+    tree, and so the order of every later sum, independent of timing.
+    """
+    root, complete, height, stop = rank(me), False, 0.0, 0.0
+    parent: Link | None = None
+    sizes = [5] * len(net.links)
+    for tick in itertools.count(1):
+        said = [(root, link is parent, complete, height, stop) for link in net.links]
+        heard = (yield from net.swap(np.array(said), sizes, CONTROL)).reshape(-1, 5).tolist()
+        for link, (their_root, _, _, _, their_stop) in zip(net.links, heard, strict=True):
+            stop = max(stop, their_stop)
+            if their_root < root:
+                root, parent = their_root, link
+        children, complete, height = [], True, 0.0
+        for link, (their_root, is_child, done, tall, _) in zip(net.links, heard, strict=True):
+            if their_root != root:
+                complete = False
+            elif is_child:
+                children.append(link)
+                complete, height = complete and bool(done), max(height, tall + 1)
+        if parent is None and complete and not stop:
+            stop = tick + height
+        if stop and tick >= stop:
+            break
+    return Tree(net, parent, children, parent, children)
+
+
+def orient(spanning: Tree) -> Steps[Tree | None]:
+    """An in-tree and an out-tree with the same root, so that sums too go only the links' way.
+
+    None if the agents present are not strongly connected.
+    """
+    net = spanning.net
+    control = Tree(
+        net, spanning.above, spanning.below, spanning.source, spanning.onward, (CONTROL, CONTROL)
+    )
+    above: Link | None = None
+    source: Link | None = None
+    while True:
+        reaches, reached = spanning.is_root or bool(above), spanning.is_root or bool(source)
+        said = np.array([(reaches, reached, k is above, k is source) for k in net.links], float)
+        heard = (yield from net.swap(said, [4] * len(net.links), CONTROL)).reshape(-1, 4)
+        news = list(zip(net.links, heard, strict=True))
+        if not reaches:
+            above = next((k for k, row in news if row[0] and k.neighbour.sends), None)
+        if not reached:
+            source = next((k for k, row in news if row[1] and k.neighbour.hears), None)
+        grown = (not reaches and bool(above)) or (not reached and bool(source))
+        growing, apart = yield from control.total(
+            np.array([grown, not reaches or not reached], float)
+        )
+        if not growing:
+            below, onward = [k for k, row in news if row[2]], [k for k, row in news if row[3]]
+            return None if apart else Tree(net, above, below, source, onward)

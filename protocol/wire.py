@@ -1,0 +1,145 @@
+"""Frames and messages: a 4-byte big-endian length, then one msgpack array.
+
+Everything a peer sends is checked here before anything else sees it. docs/protocol.md is the
+specification.
+"""
+
+from typing import Any, NamedTuple
+
+import msgpack
+
+from peerwatt.protocol.errors import PeerError
+
+VERSION = 1
+MAGIC = "peerwatt"
+MAX_FRAME = 4 * 2**20
+MAX_HANDSHAKE_FRAME = 1024
+
+# The last byte of a little-endian double holds its sign and high exponent bits. These values of
+# it keep the number finite and below 2**497, so that its square is finite too.
+_TAME_BYTES = bytes(byte for byte in range(256) if byte & 0x7F < 0x5F)
+
+
+class Hello(NamedTuple):
+    magic: str
+    version: int
+    scenario: str
+    sender: str
+    receiver: str
+    nonce: bytes
+
+
+class Proof(NamedTuple):
+    mac: bytes
+
+
+class Refusal(NamedTuple):
+    reason: str
+
+
+class Open(NamedTuple):
+    """Announces the sender's epoch, and how much of it the sender has consumed from this link."""
+
+    number: int
+    origin: str
+    incarnation: int
+    consumed: int
+    terms: dict[str, Any]
+
+
+class Data(NamedTuple):
+    sequence: int
+    kind: int
+    values: bytes
+
+
+class Halt(NamedTuple):
+    infeasible: bool
+    reason: str
+
+
+class Ping(NamedTuple):
+    stamp: float
+
+
+class Pong(NamedTuple):
+    stamp: float
+
+
+Message = Hello | Proof | Refusal | Open | Data | Halt | Ping | Pong
+
+_LAYOUTS: tuple[tuple[Any, list[type]], ...] = (
+    (Hello, [str, int, str, str, str, bytes]),
+    (Proof, [bytes]),
+    (Refusal, [str]),
+    (Open, [int, str, int, int, dict]),
+    (Data, [int, int, bytes]),
+    (Halt, [bool, str]),
+    (Ping, [float]),
+    (Pong, [float]),
+)
+_CODES = {kind: code for code, (kind, _) in enumerate(_LAYOUTS)}
+_DATA = _CODES[Data]
+_pack = msgpack.Packer().pack
+
+
+def tame(values: bytes) -> bool:
+    """Whether these bytes are whole doubles, each finite and of a size that we can square."""
+    return not len(values) % 8 and not values[7::8].translate(None, _TAME_BYTES)
+
+
+def encode(message: Message) -> bytes:
+    payload: bytes = _pack((_CODES[type(message)], *message))
+    return len(payload).to_bytes(4, "big") + payload
+
+
+def decode(payload: bytes) -> Message:
+    try:
+        fields = msgpack.unpackb(payload)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise PeerError(f"a frame is not msgpack ({type(error).__name__})") from None
+    if type(fields) is not list or not fields or type(fields[0]) is not int:
+        raise PeerError("a frame is not an array that starts with a message type")
+    code = fields.pop(0)
+    if not 0 <= code < len(_LAYOUTS):
+        raise PeerError(f"unknown message type {code}")
+    kind, types = _LAYOUTS[code]
+    # The start of a hello is the same in every version, so that a mismatch can be named.
+    if kind is Hello and fields[:1] == [MAGIC] and fields[1:2] != [VERSION]:
+        theirs = repr(fields[1:2])[1:-1][:20]
+        raise PeerError(f"other version: one end speaks protocol {theirs}, the other {VERSION}")
+    if list(map(type, fields)) != types:
+        raise PeerError(f"a {kind.__name__.lower()} message has the wrong shape")
+    if code == _DATA and not tame(fields[2]):
+        raise PeerError("a data message holds numbers that are not finite")
+    message: Message = tuple.__new__(kind, fields)
+    return message
+
+
+class FrameReader:
+    """Cuts a byte stream into payloads. It holds at most one unfinished frame of `limit` bytes."""
+
+    def __init__(self, limit: int = MAX_FRAME) -> None:
+        self.limit = limit
+        self._buffer = bytearray()
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self._buffer)
+
+    def feed(self, data: bytes) -> None:
+        self._buffer += data
+
+    def next(self) -> bytes | None:
+        """The next whole payload. One at a time, since a handshake's end raises the limit."""
+        buffer = self._buffer
+        if len(buffer) < 4:
+            return None
+        end = 4 + int.from_bytes(buffer[:4], "big")
+        if end - 4 > self.limit:
+            raise PeerError(f"a frame of {end - 4} bytes is over the limit of {self.limit}")
+        if len(buffer) < end:
+            return None
+        payload = bytes(buffer[4:end])
+        del buffer[:end]
+        return payload
