@@ -1,0 +1,129 @@
+"""Changes that arrive while a node runs. Each returns a new ledger, or raises InputError."""
+
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from peerwatt.protocol import terms
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.scenarios.checking import check_numbers, unknown
+from peerwatt.scenarios.models import COMMON_KEYS, MODELS
+from peerwatt.scenarios.party import Party
+from peerwatt.scenarios.site import Site
+from peerwatt.scenarios.tariff import GRID_KEYS, circuit_key
+
+Table = dict[str, Any]
+
+
+def change_device(party: Party, ledger: Ledger, body: Any) -> Ledger:
+    """Set keys of one device; null restores a key's default. Call `check_model` on the result."""
+    site, keys = _site(party), _table(body)
+    devices = list(ledger.own["devices"])
+    index = _which(devices, keys.pop("device", None), keys)
+    window, table = terms.count(ledger.terms, terms.WINDOW), dict(devices[index])
+    for key, value in keys.items():
+        if key in COMMON_KEYS or (isinstance(value, dict) and "csv" in value):
+            raise InputError(f"{key}: models, names and files can be set only in the node's config")
+        if table["model"] == "ev" and key in ("arrive", "depart") and type(value) in (int, float):
+            value += window * site.horizon(0).hours  # the caller counts from the present window
+        if value is None and key in table:
+            del table[key]
+        else:
+            table[key] = _from_window(value, window) if table["model"] in MODELS else value
+    devices[index] = table
+    return replace(ledger, own=ledger.own | {"devices": devices})
+
+
+def check_model(party: Party, ledger: Ledger) -> None:
+    """Slow: it compiles and solves. A model that cannot be met would stop everyone's plans."""
+    try:
+        task = party.build(replace(ledger, leaving=False))
+        task.local.respond(0 * task.member if task.form == "coupled" else 0 * task.flow_scale)
+    except InfeasibleError as error:
+        raise InputError(str(error)) from None
+
+
+def change_grid(party: Party, ledger: Ledger, body: Any, author: str, now: float) -> Ledger:
+    site, keys = _site(party), _table(body)
+    circuits = keys.pop("circuits", {})
+    if not isinstance(circuits, dict):
+        raise InputError('circuits: expected a table such as {"garage": 8}')
+    for key in keys:
+        if key not in GRID_KEYS:
+            raise unknown("key", key, (*GRID_KEYS, "circuits"))
+    values = {f"grid.{key}": value for key, value in keys.items()}
+    values |= {circuit_key(name): limit for name, limit in circuits.items()}
+    site.check_changes(values)
+    window = terms.count(ledger.terms, terms.WINDOW)
+    values = {key: _from_window(value, window) for key, value in values.items()}
+    ledger = replace(ledger, terms=terms.changed(ledger.terms, values, author, now))
+    site.tariff(ledger).check()
+    return ledger
+
+
+def change_membership(party: Party, ledger: Ledger, me: str, leave: bool, now: float) -> Ledger:
+    if _site(party).part.area:
+        raise InputError("an agent that owns buses cannot leave the grid")
+    if leave or not terms.has_left(ledger.terms, me):
+        return replace(ledger, leaving=leave)
+    back = terms.changed(ledger.terms, {terms.LEFT + me: False}, me, now)
+    return replace(ledger, leaving=False, terms=back)
+
+
+def over_new_config(
+    stored: list[Table], before: list[Table], after: list[Table]
+) -> list[Table] | None:
+    """Accepted changes, laid over an edited config. A key edited in the config wins.
+
+    None if the devices are no longer the same ones.
+    """
+    if [table.get("model") for table in before] != [table.get("model") for table in after]:
+        return None
+    merged = []
+    for current, old, new in zip(stored, before, after, strict=True):
+        edited = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
+        kept = {key: value for key, value in current.items() if key not in edited}
+        merged.append(kept | {key: value for key, value in new.items() if key in edited})
+    return merged
+
+
+def _site(party: Party) -> Site:
+    if not isinstance(party, Site):
+        raise InputError("only the agents of an energy scenario can be changed")
+    return party
+
+
+def _table(body: Any) -> Table:
+    if not isinstance(body, dict) or not body:
+        raise InputError("expected a JSON object with the keys to change")
+    check_numbers(body)
+    return dict(body)
+
+
+def _which(devices: list[Table], wanted: Any, keys: Table) -> int:
+    """The device with this number (from 1), name or model; or the only one that has these keys."""
+
+    def fits(index: int, table: Table) -> bool:
+        if wanted is not None:
+            return wanted in (index + 1, table.get("name"), table["model"])
+        model = MODELS.get(table["model"])
+        known = [field.encode_name for field in msgspec.structs.fields(model)] if model else table
+        return len(devices) == 1 or all(key in known for key in keys)
+
+    found = [index for index, table in enumerate(devices) if fits(index, table)]
+    if len(found) != 1:
+        choices = ", ".join(
+            f"{k} ({t.get('name') or t['model']})" for k, t in enumerate(devices, 1)
+        )
+        raise InputError(f'device: {len(found)} devices fit; add "device" with one of {choices}')
+    return found[0]
+
+
+def _from_window(value: Any, window: int) -> Any:
+    """A caller's list begins at the present window, but lists are read from the horizon's start."""
+    if isinstance(value, list) and value and not isinstance(value[0], list):
+        turn = -window % len(value)
+        return value[turn:] + value[:turn]
+    return value

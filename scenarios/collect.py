@@ -1,0 +1,147 @@
+"""Putting the agents' own reports together, after they have decided. It decides nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol.progress import Progress
+from peerwatt.scenarios import central
+from peerwatt.scenarios.flow import flow_range
+from peerwatt.scenarios.result import (
+    AgentResult,
+    CircuitResult,
+    GridResult,
+    HorizonResult,
+    LineResult,
+    Reference,
+    Result,
+)
+from peerwatt.scenarios.scenario import Scenario
+from peerwatt.scenarios.site import Site
+from peerwatt.scenarios.tariff import Tariff
+
+
+def collect(
+    scenario: Scenario, reports: Mapping[str, Progress], seconds: float, bytes_sent: int
+) -> Result:
+    reports = {name: reports[name] for name in scenario.parties}
+    first = max(reports.values(), key=lambda report: len(report.trace))
+    own_reasons = [report.own_reason for report in reports.values() if report.own_reason]
+    plans = {name: report.proposal for name, report in reports.items() if report.proposal}
+    planned = len(plans) == len(reports) and not own_reasons
+    details = {name: plan.details for name, plan in plans.items()} if planned else {}
+    latest = first.latest if planned else None
+    result = Result(
+        status=first.state if first.state in ("converged", "infeasible") else "not-converged",
+        algorithm=scenario.settings.name,
+        rounds=first.round,
+        seconds=seconds,
+        objective=latest.objective if latest else None,
+        gap=latest.gap if latest and first.state != "infeasible" else None,
+        violation=latest.violation if latest else None,
+        price=next(iter(plans.values())).price if planned else [],
+        agents={
+            name: AgentResult(
+                plans[name].power, own["cost"], own.get("devices", []), own.get("values", {})
+            )
+            for name, own in details.items()
+        },
+        warnings=scenario.warnings
+        + [
+            f"agent {name}: {words}"
+            for name, own in details.items()
+            for words in own.get("warnings", ())
+        ],
+        reason=_listed(own_reasons, "; ") if own_reasons else first.reason,
+        name=scenario.facts.name,
+        unit=scenario.facts.unit,
+        tolerance=scenario.settings.tolerance,
+        bytes_sent=bytes_sent,
+        trace=list(first.trace),
+    )
+    site = next(iter(scenario.parties.values()))
+    if isinstance(site, Site):
+        horizon = site.horizon(next(iter(plans.values())).window if plans else 0)
+        result.horizon = HorizonResult(horizon.slots, scenario.facts.horizon.minutes, horizon.start)
+        if site.part.area and details:
+            _add_lines(result, scenario, site, details)
+        elif details:
+            _add_grid(result, scenario, site, horizon.first, next(iter(details.values()))["prices"])
+    return result
+
+
+def _add_grid(
+    result: Result, scenario: Scenario, site: Site, window: int, prices: dict[str, Any]
+) -> None:
+    tariff = Tariff(scenario.facts, site.horizon(window), {})
+    blocks = {block.name: block for block in tariff.blocks}
+    result.price = np.sum(
+        [prices[name] for name in ("peak", "grid") if name in prices], axis=0
+    ).tolist()
+    sides = (blocks["grid"].upper, -blocks["grid"].lower) if "grid" in blocks else ()
+    imports, exports = [
+        (side + 0.0).tolist() if np.isfinite(side[0]) else None for side in sides
+    ] or (None, None)
+    tariffs = tariff.price.tolist(), tariff.export_price.tolist()
+    result.grid = GridResult(scenario.facts.grid.objective, *tariffs, imports, exports)
+    for circuit in scenario.facts.circuit:
+        members, name = list(dict.fromkeys(circuit.members)), f"circuit.{circuit.name}"
+        power = np.sum([result.agents[member].power for member in members], axis=0)
+        result.circuits[circuit.name] = CircuitResult(
+            members, blocks[name].upper.tolist(), power.tolist(), prices[name]
+        )
+
+
+def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str, Any]) -> None:
+    flows: dict[str, list[list[float]]] = {}
+    for own in details.values():
+        result.bus_prices |= own["bus_prices"]
+        for name, flow in own["flows"].items():
+            flows.setdefault(name, []).append(flow)
+    result.price = np.mean(list(result.bus_prices.values()), axis=0).tolist()
+    full = []
+    for line in scenario.lines:
+        name, (low, high) = str(line.name), flow_range(line)
+        ends = np.array(flows[name])
+        limit = max(-low, high) if np.isfinite([low, high]).all() else None
+        result.lines[name] = LineResult(line.start, line.end, limit, ends.mean(axis=0).tolist())
+        room = np.minimum(ends - low, high - ends).min(axis=0)
+        if limit and (slots := np.flatnonzero(room <= 1e-4 * limit).tolist()):
+            full.append(f"line {name} (limit {limit:g}) in {site.horizon(0).name(slots)}")
+    if result.status == "infeasible":
+        apart = (
+            sum(np.abs(np.diff(ends, axis=0)).sum() for ends in flows.values())
+            * site.horizon(0).hours
+        )
+        result.reason = f"{result.reason}: the closest plan is {apart:.4g} {result.unit}h off"
+        result.reason += f"; full are {_listed(full, ', ')}" if full else "; no line is full"
+
+
+def _listed(items: list[str], separator: str) -> str:
+    return separator.join(items[:5]) + f"{separator}and {len(items) - 5} more" * (len(items) > 5)
+
+
+def relative_error(result: Result, objective: float, optimum: float) -> float:
+    """Relative to the size of the costs, which is more than the optimum where they cancel."""
+    size = abs(optimum)
+    moved = float(np.abs([agent.power for agent in result.agents.values()]).sum())
+    gross = sum(abs(agent.cost) for agent in result.agents.values())
+    price = float(np.abs(result.price).mean()) if result.price else 0.0
+    if result.grid and result.horizon:
+        hours, tariff = result.horizon.minutes / 60, np.abs(result.grid.price)
+        gross += float(tariff @ np.abs(result.total)) * hours
+        price = max(price, float(tariff.max())) * hours
+    return abs(objective - optimum) / (max(size, 1e-2 * gross, 1e-3 * price * moved, 1e-6))
+
+
+def verify(result: Result, scenario: Scenario) -> None:
+    """Solve centrally too, and record whether that bears the result out."""
+    optimum, error = central.optimum(scenario), None
+    if optimum is not None and result.objective is not None:
+        error = relative_error(result, result.objective, optimum)
+    agrees = {
+        "converged": error is not None and error <= result.tolerance,
+        "infeasible": optimum is None,
+    }.get(result.status, True)
+    result.reference = Reference(optimum, error, agrees)

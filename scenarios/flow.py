@@ -1,0 +1,142 @@
+"""DC power flow for one agent's buses.
+
+Both ends of a tie line hold its flow f and the angle at its middle,
+θ_from − (x f + shift)/2 = θ_to + (x f + shift)/2. One end's use is +(f, angle) and the other's
+−(f, angle), so they cancel when the ends agree. Angles are in units of power: radians over the
+grid's median reactance.
+"""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import NOTHING, Description, Point, Task, Vector
+from peerwatt.scenarios.devices import Devices
+from peerwatt.scenarios.models.device import Numbers
+from peerwatt.scenarios.party import Posed, Solver
+from peerwatt.scenarios.schema import Area, Line
+from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
+
+ANGLE_WEIGHT = 0.3
+TYPICAL_ANGLE = 0.02  # radians across a line
+
+
+def flow_range(line: Line) -> tuple[float, float]:
+    limit = line.limit or math.inf
+    low = -limit if line.min_flow is None else line.min_flow
+    return low, limit if line.max_flow is None else line.max_flow
+
+
+def pose_area(area: Area, devices: Devices) -> Posed:
+    horizon, buses = devices.horizon, list(area.buses)
+    ties = sorted(
+        (area.across[line.name], k) for k, line in enumerate(area.line) if line.name in area.across
+    )
+    link_sizes: dict[str, int] = {}
+    for peer, _ in ties:
+        link_sizes[peer] = link_sizes.get(peer, 0) + 2 * horizon.slots
+    coupling = Coupling.between(NOTHING, NOTHING)
+
+    def task(local: Solver, layout: Layout) -> Task:
+        def draw(point: Point) -> Vector:
+            return unpacked(layout, point.details)["power"]
+
+        def describe(point: Point, price: Vector) -> Description:
+            outputs = unpacked(layout, point.details)
+            prices = local.multipliers()["balance"].reshape(len(buses), -1) / horizon.hours
+            flows = zip(area.line, outputs.get("flow", []), strict=True)
+            details = {
+                "cost": point.cost,
+                "devices": devices.review(outputs["power"], outputs),
+                "bus_prices": dict(zip(buses, prices.tolist(), strict=True)),
+                "flows": {line.name: flow.tolist() for line, flow in flows},
+                "warnings": horizon.warnings,
+            }
+            return Description(outputs["power"], prices.mean(axis=0), details)
+
+        per_unit = [(1.0, _flow_per_angle(area, area.line[k])) for _, k in ties]
+        return Task(
+            "lines",
+            local,
+            coupling,
+            NOTHING,
+            describe,
+            explain=lambda *_: "supply cannot meet demand at every bus within the lines' limits",
+            slots=horizon.slots,
+            link_sizes=link_sizes,
+            flow_scale=np.repeat(np.ravel(per_unit), horizon.slots),
+            draw=draw,
+        )
+
+    recipe = Recipe(
+        lambda numbers: _state(area, devices, numbers, [k for _, k in ties]),
+        devices.numbers,
+        power=TYPICAL_ANGLE / area.reactance,
+    )
+    return Posed("lines", recipe, coupling, task, link_sizes)
+
+
+def _weight(area: Area, line: Line) -> float:
+    return 0.0 if line.reactance is None else ANGLE_WEIGHT
+
+
+def _flow_per_angle(area: Area, line: Line) -> float:
+    """The flow that one unit of mismatch in a tie line's angle row would drive."""
+    if line.reactance is None:
+        return 0.0
+    return area.reactance / abs(line.reactance) / _weight(area, line)
+
+
+def _state(area: Area, devices: Devices, numbers: Numbers, ties: list[int]) -> Statement:
+    statement, powers = devices.state(numbers)
+    statement.outputs["power"] = statement.use
+    slots, row_of = devices.horizon.slots, {bus: row for row, bus in enumerate(area.buses)}
+    placed = np.zeros((len(row_of), len(powers)))
+    for index, device in enumerate(devices.devices):
+        if device.bus not in row_of and (device.bus or len(row_of) > 1):
+            raise InputError(f"device {index + 1}: bus: expected one of {', '.join(row_of)}")
+        placed[row_of.get(device.bus or "", 0), index] = 1
+    drawn = placed @ cp.vstack(powers) if powers else np.zeros((len(row_of), slots))
+    statement.use = None
+    if area.line:
+        drawn = drawn + _add_lines(statement, area, row_of, slots, ties)
+    statement.priced["balance"] = drawn == 0
+    statement.constraints.append(statement.priced["balance"])
+    return statement
+
+
+def _add_lines(
+    statement: Statement, area: Area, row_of: dict[str, int], slots: int, ties: list[int]
+) -> Any:
+    """Add flows and angles to the statement. Returns what the lines take from each bus."""
+    lines = area.line
+    flow, angle = cp.Variable((len(lines), slots)), cp.Variable((len(row_of), slots))
+    starts = np.array([[line.start == bus for bus in row_of] for line in lines], float)
+    ends = np.array([[line.end == bus for bus in row_of] for line in lines], float)
+
+    def column(values: Any) -> Vector:
+        return np.repeat(np.array(list(values), float)[:, None], slots, axis=1)
+
+    reactance = column((line.reactance or 0) / area.reactance for line in lines)
+    shift = column(math.radians(line.shift) / area.reactance for line in lines)
+    drop = cp.multiply(reactance, flow) + shift
+    bound = column(area.buses.values()) / area.reactance
+    low, high = (column(side) for side in zip(*map(flow_range, lines), strict=True))
+    statement.constraints += [angle >= -bound, angle <= bound, flow >= low, flow <= high]
+    if inner := [k for k, line in enumerate(lines) if k not in ties and line.kind == "ac"]:
+        statement.constraints.append((starts - ends)[inner] @ angle == drop[inner])
+    if ties:
+        side = column((starts - ends)[ties].sum(axis=1))
+        middle = (starts + ends)[ties] @ angle - cp.multiply(side, drop[ties]) / 2
+        weight = column(_weight(area, lines[k]) for k in ties)
+        rows = cp.hstack([cp.multiply(side, flow[ties]), cp.multiply(side * weight, middle)])
+        statement.use = joined([rows])
+    statement.outputs["flow"] = flow
+    kept = column(1 - line.loss for line in lines)
+    return starts.T @ flow - ends.T @ (
+        cp.multiply(kept, flow) - column(line.fixed_loss for line in lines)
+    )

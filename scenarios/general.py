@@ -1,0 +1,171 @@
+"""An agent of a general problem: coupled, min-max or consensus."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.problem import Description, Point, Task, Vector
+from peerwatt.scenarios.checking import within
+from peerwatt.scenarios.forms import Agent, Consensus, MinMax, Problem
+from peerwatt.scenarios.party import Party, Posed, Solver
+from peerwatt.scenarios.schema import check_id
+from peerwatt.scenarios.solving.smooth import SmoothPart
+from peerwatt.scenarios.solving.statement import (
+    Layout,
+    Recipe,
+    Statement,
+    check_convex,
+    expression,
+    joined,
+    unpacked,
+)
+
+
+class Rows(NamedTuple):
+    """How many coupled rows there are of each kind, in their order."""
+
+    terms: int
+    inequality: int
+    equality: int
+
+    def coupling(self) -> Coupling:
+        lower = np.repeat([-np.inf, -np.inf, 0.0], self)
+        return Coupling.between(lower, np.repeat([np.inf, 0.0, 0.0], self), self.terms)
+
+
+@dataclass
+class GeneralParty(Party):
+    agent: Agent
+    rows: Rows
+    x: Any = None  # the variable of a consensus problem
+    common: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        agent = self.agent
+        if not isinstance(agent, Agent):
+            raise InputError(f"expected a peerwatt.Agent, not {type(agent).__name__}")
+        self._cost = expression(agent.cost)
+        if not self._cost.is_scalar():
+            raise InputError(f"its cost has shape {self._cost.shape}; it must be a scalar")
+        self._blocks, parts = [], {"cost": (self._cost, "convex")}
+        for name, size in self.rows._asdict().items():
+            given = getattr(agent, name)
+            block = (
+                joined([np.zeros(size) if given is None else given])
+                if size or given is not None
+                else None
+            )
+            if block is not None:
+                if block.size != size:
+                    raise InputError(f"its {name} has {block.size} entries, not {size}")
+                self._blocks.append(block)
+                parts[name] = (block, "affine" if name == "equality" else "convex")
+        check_convex([*agent.constraints, *self.common], **parts)
+        stated = [self._cost, *self._blocks, *agent.constraints, *self.common]
+        self.variables = list({v.id: v for each in stated for v in each.variables()}.values())
+        if self.x is not None and (other := [v for v in self.variables if v is not self.x]):
+            raise InputError(f"it uses {other[0].name()}; a consensus problem has the one variable")
+
+    def kinds(self, thorough: bool) -> set[str]:
+        if self.x is None:
+            return {"coupled", "min-max"} if self.rows.terms == sum(self.rows) else {"coupled"}
+        kinds = {"consensus"} if self.agent.constraints else {"consensus", "consensus-coupled"}
+        return kinds if sum(self.rows) else kinds | {"consensus-private"}
+
+    def pose(self, ledger: Ledger) -> Posed:
+        coupling, recipe = self.rows.coupling(), Recipe(lambda _: self._state())
+        form: Any = "coupled" if self.x is None else "consensus"
+
+        def task(local: Solver, layout: Layout) -> Task:
+            smooth = None
+            if self.x is not None:
+                agent = self.agent
+                smooth = SmoothPart(
+                    self.x,
+                    self._cost,
+                    agent.gradient,
+                    self.common,
+                    agent.constraints,
+                    joined(self._blocks),
+                )
+                local.scales = smooth.scales()
+
+            def describe(point: Point, price: Vector) -> Description:
+                values = [point.use] if smooth else unpacked(layout, point.details).values()
+                names = [each.name() for each in ([self.x] if smooth else self.variables)]
+                named = {name: value.tolist() for name, value in zip(names, values, strict=True)}
+                details = {"cost": point.cost, "values": named}
+                return Description(point.use, price[price.size - coupling.size :], details)
+
+            return Task(
+                form,
+                local,
+                coupling,
+                np.ones(coupling.size),
+                describe,
+                self._explain,
+                smooth=smooth,
+            )
+
+        return Posed(form, recipe, coupling, task, {})
+
+    def _state(self) -> Statement:
+        constraints, use = [*self.agent.constraints, *self.common], []
+        for block in self._blocks:
+            # A use must be affine, so a convex row is stood in for by a variable above it.
+            use.append(block if block.is_affine() else cp.Variable(block.size))
+            constraints += [] if block.is_affine() else [block <= use[-1]]
+        if self.x is not None:
+            return Statement(self._cost, constraints, joined([self.x, *use]))
+        outputs = {str(variable.id): variable for variable in self.variables}
+        return Statement(self._cost, constraints, joined(use), outputs)
+
+    def _explain(self, direction: Vector, shortfall: float) -> str:
+        names = [
+            f"{name}[{row}]" for name, size in self.rows._asdict().items() for row in range(size)
+        ]
+        coupled = direction[direction.size - len(names) :]
+        at_fault = [name for name, weight in zip(names, coupled, strict=True) if abs(weight) > 0.01]
+        if not at_fault:
+            return "the agents' constraints have no point in common"
+        return f"the coupled constraints {', '.join(at_fault[:10])} are missed by at least {shortfall:.4g}"
+
+
+def parties_of(problem: Problem) -> dict[str, GeneralParty]:
+    if not problem.agents:
+        raise InputError("the problem has no agent")
+    given = [
+        [getattr(agent, name, None) for agent in problem.agents.values()] for name in Rows._fields
+    ]
+    rows = Rows(
+        *(max((expression(e).size for e in each if e is not None), default=0) for each in given)
+    )
+    if isinstance(problem, MinMax) != bool(rows.terms):
+        raise InputError(
+            "a MinMax problem needs agents with terms, and no other problem takes them"
+        )
+    x, common = (problem.x, tuple(problem.common)) if isinstance(problem, Consensus) else (None, ())
+    if isinstance(problem, Consensus) and not (isinstance(x, cp.Variable) and x.ndim == 1):
+        raise InputError("x must be a cvxpy Variable of one dimension")
+    if x is None and not sum(rows):
+        raise InputError("nothing couples the agents: give them an equality or an inequality")
+    parties, owner_of = {}, dict[int, str]()
+    for name, agent in problem.agents.items():
+        check_id(name)
+        with within(f"agent {name}"):
+            parties[name] = party = GeneralParty(agent, rows, x, common)
+            if rows.terms and expression(agent.cost).variables():
+                raise InputError("a MinMax problem has terms, and no cost")
+            for variable in party.variables if x is None else ():
+                if owner_of.setdefault(variable.id, name) != name:
+                    raise InputError(
+                        f"{variable.name()} is {owner_of[variable.id]}'s variable too; use Consensus"
+                    )
+            if len({variable.name() for variable in party.variables}) < len(party.variables):
+                raise InputError("two of its variables have the same name")
+    return parties

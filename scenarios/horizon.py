@@ -1,0 +1,87 @@
+"""The slots being planned, and series laid onto them."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.checking import within
+from peerwatt.scenarios.schema import Series
+from peerwatt.scenarios.tables.series import CsvSeries, Quantity, read_series
+
+
+@dataclass
+class Horizon:
+    """`slots` slots of `hours` each, the first of which begins at `start`, if that is known."""
+
+    slots: int
+    hours: float
+    origin: datetime | None = None  # the scenario's own start
+    first: int = 0  # how many slots a rolling horizon has moved on since then
+    rolling: bool = False
+    unit: str = "kW"
+    folder: Path = Path()
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def start(self) -> datetime | None:
+        return self.origin and self.origin + timedelta(hours=self.first * self.hours)
+
+    def series(
+        self, key: str, value: Series, quantity: Quantity = "power", signed: bool = False
+    ) -> Vector:
+        """One number per slot. As a horizon rolls on, a list repeats."""
+        if isinstance(value, CsvSeries):
+            with within(key):
+                values, notes = read_series(
+                    value,
+                    self.folder,
+                    start=self.origin,
+                    minutes=self.hours * 60,
+                    slots=self.slots,
+                    first=self.first,
+                    extend=self.rolling,
+                    quantity=quantity,
+                    unit=self.unit,
+                )
+            self.warnings += notes
+        elif not isinstance(value, list):
+            values = np.full(self.slots, float(value))
+        elif len(value) == self.slots or (self.rolling and len(value) > self.slots):
+            values = np.array(value, float)[(self.first + np.arange(self.slots)) % len(value)]
+        else:
+            raise InputError(f"{key}: {len(value)} values for {self.slots} slots")
+        if not signed and values.min() < 0:
+            slot = int(values.argmin())
+            where = "" if isinstance(value, int | float) else f" in {self.name([slot])}"
+            raise InputError(f"{key}: must not be negative, but is {values[slot]:g}{where}")
+        return values
+
+    def offset(self, key: str, time: float | datetime) -> float:
+        """Hours from the start of the first slot."""
+        if isinstance(time, datetime):
+            if self.origin is None:
+                raise InputError(f"{key}: a date-time needs horizon.start; or give hours")
+            if time.tzinfo and not self.origin.tzinfo:
+                raise InputError(f"{key}: it has a UTC offset, so horizon.start needs one too")
+            moment = time if time.tzinfo else time.replace(tzinfo=self.origin.tzinfo)
+            time = (moment - self.origin) / timedelta(hours=1)
+        return time - self.first * self.hours
+
+    def name(self, slots: list[int]) -> str:
+        """Words for some slots, counted from 0: "slots 2-4 (19:00-22:00), 7 (…)"."""
+        runs = np.split(slots, np.flatnonzero(np.diff(slots) != 1) + 1)
+        names = []
+        for run in runs[:6]:
+            text = f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}"
+            if start := self.start:
+                begins, ends = (
+                    start + timedelta(hours=self.hours * int(k)) for k in (run[0], run[-1] + 1)
+                )
+                day = "%d %b " if self.slots * self.hours > 24 else ""
+                text += f" ({begins:{day}%H:%M}-{ends:%H:%M})"
+            names.append(text)
+        return f"slot{'s' * (len(slots) > 1)} {', '.join(names)}{' and more' * (len(runs) > 6)}"

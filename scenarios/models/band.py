@@ -1,0 +1,70 @@
+"""A state that must stay in a band: a charge, a temperature, a ramping output."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from peerwatt.protocol.errors import InfeasibleError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+
+
+@dataclass
+class Band:
+    """state' = keep × state + a change between `fall` and `rise`, within [low, high]."""
+
+    what: str
+    unit: str
+    keys: tuple[str, str]  # those that set `low` and `high`
+    low: Vector
+    high: Vector
+    fall: Vector
+    rise: Vector
+    keep: float = 1.0
+
+    def reachable(self, horizon: Horizon, initial: float) -> tuple[Vector, Vector, float]:
+        """Bounds that can be kept, and the highest state that the last slot can end in.
+
+        A state that starts outside the band must return as fast as it can. One that cannot be
+        kept inside later is infeasible, except in a rolling horizon, which has to plan on.
+        """
+        low, high = self.low.copy(), self.high.copy()
+        under, over = initial < low[0], initial > high[0]
+        if under or over:
+            key, bound = (self.keys[0], low[0]) if under else (self.keys[1], high[0])
+            horizon.warnings.append(
+                f"its {self.what} starts at {initial:g} {self.unit}, {'below' if under else 'above'} "
+                f"{key} = {bound:g}; it returns as fast as it can"
+            )
+        # Full power leaves a single feasible point, which solvers need a little room around.
+        room = 1e-7 * float((self.rise - self.fall).max())
+        least = most = initial
+        missed = []
+        for slot in range(horizon.slots):
+            least, most = self.keep * least + self.fall[slot], self.keep * most + self.rise[slot]
+            under, over = under and most < low[slot], over and least > high[slot]
+            if most < low[slot] - room and not under:
+                missed.append(
+                    (slot, self.keys[0], low[slot], f"reaches {most:.4g} {self.unit} at most")
+                )
+            if least > high[slot] + room and not over:
+                missed.append(
+                    (slot, self.keys[1], high[slot], f"falls to {least:.4g} {self.unit} at best")
+                )
+            low[slot], high[slot] = min(low[slot], most - room), max(high[slot], least + room)
+            least, most = max(least, low[slot]), min(most, high[slot])
+        if missed:
+            slot, key, bound, best = missed[0]
+            words = (
+                f"cannot keep {key} = {bound:g} in {horizon.name([slot])}: its {self.what} {best}"
+            )
+            if not horizon.rolling:
+                raise InfeasibleError(words)
+            horizon.warnings.append(words)
+        return low, high, most
+
+
+def previous(state: Any, initial: Any) -> Any:
+    """Each slot's state at its start."""
+    return cp.hstack([initial, state[:-1]]) if state.size > 1 else initial

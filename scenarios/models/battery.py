@@ -1,0 +1,95 @@
+"""Stores energy, with a loss each way."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.band import Band, previous
+from peerwatt.scenarios.models.device import Device, Numbers, Outcome, Resource
+from peerwatt.scenarios.schema import Fraction, NonNegative
+
+
+class Battery(Device, frozen=True, kw_only=True):
+    capacity: NonNegative
+    max_power: NonNegative
+    initial: NonNegative | None = None
+    final: NonNegative | None = None
+    min_energy: NonNegative = 0.0
+    efficiency: Fraction = 1.0
+
+    @property
+    def _initial(self) -> float:
+        return self.capacity / 2 if self.initial is None else self.initial
+
+    @property
+    def _final(self) -> float:
+        return min(self._initial, self.capacity) if self.final is None else self.final
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        for key, value in (("min_energy", self.min_energy), ("final", self._final)):
+            if value > self.capacity:
+                raise InputError(f"{key}: {value:g} is above capacity = {self.capacity:g}")
+        gain, drain = horizon.hours * self.efficiency, horizon.hours / self.efficiency
+        each, energy = np.ones(horizon.slots), f"{horizon.unit}h"
+        band = Band(
+            "charge",
+            energy,
+            ("min_energy", "capacity"),
+            low=self.min_energy * each,
+            high=self.capacity * each,
+            fall=-self.max_power * drain * each,
+            rise=self.max_power * gain * each,
+        )
+        low, high, most = band.reachable(horizon, self._initial)
+        if self._final > most * (1 + 1e-9):
+            words = f"cannot reach final = {self._final:g} {energy} in time: {most:.4g} at most"
+            if not horizon.rolling:
+                raise InfeasibleError(words)
+            horizon.warnings.append(words)
+        low[-1] = max(low[-1], min(self._final, most * (1 - 1e-9)))
+        numbers = {"low": low, "high": high, "initial": self._initial, "max_power": self.max_power}
+        return numbers | {"gain": gain} | ({"drain": drain} if self.efficiency < 1 else {})
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        stored, most = cp.Variable(horizon.slots), numbers["max_power"]
+        states = {"charge": stored}
+        if "drain" in numbers:
+            charge, discharge = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
+            power = charge - discharge
+            change = numbers["gain"] * charge - numbers["drain"] * discharge
+            # Doing both in one slot means taking turns, so together they have max_power.
+            limits = [charge >= 0, discharge >= 0, charge <= most, discharge <= most]
+            limits.append(charge + discharge <= most)
+            states["discharging"] = discharge
+        else:
+            power = cp.Variable(horizon.slots)
+            change, limits = numbers["gain"] * power, [power >= -most, power <= most]
+        limits += [stored >= numbers["low"], stored <= numbers["high"]]
+        limits.append(stored == previous(stored, numbers["initial"]) + change)
+        return Resource(power, constraints=limits, states=states)
+
+    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+        report = {"charge": outcome.states["charge"].tolist()}
+        if "discharging" in outcome.states:
+            both = outcome.states["discharging"] + np.minimum(outcome.power, 0)
+            if slots := np.flatnonzero(both > 1e-4 * self.max_power).tolist():
+                report["cycling"] = np.maximum(both, 0).tolist()
+                horizon.warnings.append(
+                    f"charges and discharges at once in {horizon.name(slots)}, by up to "
+                    f"{both.max():.3g} {horizon.unit}, because wasting energy pays there or costs "
+                    "nothing; a battery that only follows the net power ends up fuller"
+                )
+        return report
+
+    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
+        stored = self._initial
+        for change in np.where(power > 0, power * self.efficiency, power / self.efficiency):
+            stored = min(
+                max(stored + float(change) * horizon.hours, 0.0), max(self.capacity, stored)
+            )
+        # `final` is pinned, or it would follow `initial` wherever that drifts.
+        return {"initial": stored, "final": self._final}

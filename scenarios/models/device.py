@@ -1,0 +1,58 @@
+"""What every device model is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.schema import Table
+
+Numbers = Mapping[str, Any]
+
+
+@dataclass
+class Resource:
+    """A device, in cvxpy.
+
+    `power` is affine, with one entry per slot, and positive when drawn. `cost` is a convex scalar
+    for the whole horizon. `states` are affine expressions to report beside the power.
+    """
+
+    power: Any
+    cost: Any = 0.0
+    constraints: Sequence[Any] = ()
+    states: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Outcome(NamedTuple):
+    """A device's part of a plan."""
+
+    power: Vector
+    states: dict[str, Vector]
+
+
+class Device(Table, frozen=True, kw_only=True):
+    """The keys of a model. `numbers` and `state` are apart so that like devices compile once."""
+
+    shared: ClassVar[bool] = True  # whether `state` depends on the numbers alone
+
+    model: str
+    name: str | None = None
+    bus: str | None = None
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        """Check the keys and work out what `state` needs. Under a peak objective nothing is costed."""
+        raise NotImplementedError
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        """The model. Each number may be a cvxpy parameter."""
+        raise NotImplementedError
+
+    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+        """What to report beside the power. Adds to `horizon.warnings` what a person should know."""
+        return {name: values.tolist() for name, values in outcome.states.items()}
+
+    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
+        """The keys that have changed once the first slots have passed at this power."""
+        return {}

@@ -1,0 +1,78 @@
+"""A car that must receive some energy while it is plugged in."""
+
+from datetime import datetime
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.device import Device, Numbers, Outcome, Resource
+from peerwatt.scenarios.schema import Fraction, NonNegative
+
+
+class Ev(Device, frozen=True, kw_only=True):
+    energy: NonNegative
+    max_power: NonNegative
+    arrive: float | datetime | None = None
+    depart: float | datetime | None = None
+    efficiency: Fraction = 1.0
+    shortfall_cost: NonNegative | None = None
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        cap, due = self._stay(horizon)
+        per_slot = horizon.hours * self.efficiency
+        most = float(cap.sum()) * per_slot
+        if due > most * (1 + 1e-9) and self.shortfall_cost is None and not horizon.rolling:
+            raise InfeasibleError(
+                f"cannot receive energy = {due:g} {horizon.unit}h: its stay allows {most:.4g} at "
+                f"max_power = {self.max_power:g}, which is {due - most:.4g} short"
+            )
+        numbers = {"cap": np.minimum(cap, due / per_slot), "total": min(due, most) / per_slot}
+        if self.shortfall_cost is not None and costed:
+            return numbers | {
+                "worth": self.shortfall_cost * per_slot,
+                "owed": self.shortfall_cost * due,
+            }
+        return numbers
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        power = cp.Variable(horizon.slots)
+        total, limits = cp.sum(power), [power >= 0, power <= numbers["cap"]]
+        if "worth" in numbers:
+            cost = numbers["owed"] - numbers["worth"] * total
+            return Resource(power, cost, [*limits, total <= numbers["total"]])
+        return Resource(power, constraints=[*limits, total == numbers["total"]])
+
+    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+        delivered = outcome.power.cumsum() * horizon.hours * self.efficiency
+        due = self._stay(horizon)[1]
+        shortfall = due - float(delivered[-1])
+        if shortfall <= 1e-3 * due or due == 0:
+            shortfall = 0.0
+        else:
+            horizon.warnings.append(
+                f"leaves {shortfall:.3g} {horizon.unit}h short of its {due:.4g}"
+            )
+        return {"delivered": delivered.tolist(), "shortfall": shortfall}
+
+    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
+        received = float(power.sum()) * horizon.hours * self.efficiency
+        return {"energy": max(self.energy - received, 0.0)}
+
+    def _stay(self, horizon: Horizon) -> tuple[Vector, float]:
+        """The most that it can draw in each slot, and the energy due within this horizon."""
+        end = horizon.slots * horizon.hours
+        arrive = 0.0 if self.arrive is None else horizon.offset("arrive", self.arrive)
+        depart = end if self.depart is None else horizon.offset("depart", self.depart)
+        if depart < arrive and self.arrive is not None and self.depart is not None:
+            raise InputError(f"depart: {self.depart} is before arrive = {self.arrive}")
+        edges = np.clip(np.arange(horizon.slots + 1) * horizon.hours, arrive, max(arrive, depart))
+        stay = np.diff(edges)
+        due = self.energy
+        if horizon.rolling:  # what lies beyond the window is planned for later, in proportion
+            left = depart - max(arrive, 0)
+            due *= min(float(stay.sum()) / left, 1.0) if left > 0 else 0.0
+        return self.max_power * stay / horizon.hours, due

@@ -1,0 +1,104 @@
+"""A dispatchable source with a quadratic or piecewise-linear cost, and perhaps a ramp limit."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.band import Band
+from peerwatt.scenarios.models.device import Device, Numbers, Resource
+from peerwatt.scenarios.schema import NonNegative, Series, Table
+
+
+class Cost(Table, frozen=True, kw_only=True):
+    quadratic: NonNegative = 0.0
+    linear: float = 0.0
+    fixed: float = 0.0
+
+
+class Generator(Device, frozen=True, kw_only=True):
+    max_power: Series
+    min_power: Series = 0.0
+    cost: Cost | None = None
+    cost_points: list[tuple[float, float]] | None = None
+    ramp: NonNegative | None = None
+    initial: NonNegative | None = None
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        low = horizon.series("min_power", self.min_power)
+        high = horizon.series("max_power", self.max_power)
+        if (low > high).any():
+            raise InputError(
+                f"min_power: above max_power in {horizon.name([int((low > high).argmax())])}"
+            )
+        numbers: dict[str, Any] = {}
+        if self.ramp is not None:
+            low, high = self._ramped(horizon, low, high)
+            numbers |= {"ramp": self.ramp * horizon.hours} if horizon.slots > 1 else {}
+        if self.cost_points is not None:
+            return numbers | self._segments(horizon, low, high)
+        cost, hours = self.cost or Cost(), horizon.hours
+        numbers |= {"low": low, "high": high, "linear": cost.linear * hours}
+        numbers |= {"quadratic": cost.quadratic * hours} if cost.quadratic else {}
+        return numbers | {"fixed": cost.fixed * hours * horizon.slots}
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        # With cost points there is one variable per segment; the cheap ones fill first.
+        parts = cp.Variable(numbers["low"].shape)
+        output = parts if parts.ndim == 1 else cp.sum(parts, axis=1)
+        cost = numbers["fixed"]
+        cost += (
+            numbers["linear"] * cp.sum(parts)
+            if parts.ndim == 1
+            else cp.sum(parts @ numbers["linear"])
+        )
+        if "quadratic" in numbers:
+            cost += numbers["quadratic"] * cp.sum_squares(parts)
+        constraints = [parts >= numbers["low"], parts <= numbers["high"]]
+        if "ramp" in numbers:
+            constraints += [cp.diff(output) <= numbers["ramp"], -cp.diff(output) <= numbers["ramp"]]
+        return Resource(-output, cost, constraints)
+
+    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
+        return {} if self.ramp is None else {"initial": max(-float(power[-1]), 0.0)}
+
+    def _ramped(self, horizon: Horizon, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+        assert self.ramp is not None
+        step = np.full(horizon.slots, self.ramp * horizon.hours)
+        initial, first = self.initial, step.copy()
+        if initial is None:  # it may start anywhere
+            initial, first[0] = low[0], high[0] - low[0]
+        band = Band("output", horizon.unit, ("min_power", "max_power"), low, high, -first, first)
+        try:
+            low, high, _ = band.reachable(horizon, initial)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"with ramp = {self.ramp:g} it {error}") from None
+        low[0], high[0] = max(low[0], initial - first[0]), min(high[0], initial + first[0])
+        return np.maximum(low, 0), high
+
+    def _segments(self, horizon: Horizon, low: Vector, high: Vector) -> dict[str, Any]:
+        if self.cost is not None:
+            raise InputError("cost_points: give either cost or cost_points, not both")
+        outputs, costs = np.array(self.cost_points, float).reshape(-1, 2).T
+        if outputs.size < 2 or (np.diff(outputs) <= 0).any():
+            raise InputError("cost_points: expected two points or more, with rising outputs")
+        slopes = np.diff(costs) / np.diff(outputs)
+        falls = np.diff(slopes) < -1e-5 * np.abs(slopes).max()
+        if falls.any():
+            where = outputs[falls.argmax() + 1]
+            raise InputError(
+                f"cost_points: not convex; the cost per unit falls at output {where:g}"
+            )
+        # The first and last segments go on past their ends.
+        starts = np.append(-np.inf, outputs[1:-1])
+        ends = np.append(outputs[1:-1], np.inf)
+        base = np.append(0.0, outputs[1:-1])
+        return {
+            "low": np.clip(low[:, None], starts, ends) - base,
+            "high": np.clip(high[:, None], starts, ends) - base,
+            "linear": slopes * horizon.hours,
+            "fixed": (costs[0] - slopes[0] * outputs[0]) * horizon.hours * horizon.slots,
+        }

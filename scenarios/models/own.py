@@ -1,0 +1,92 @@
+"""The user's own model, "file.py:function". Only a local file can name one, never the network."""
+
+import hashlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.checking import convert, unknown, within
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.device import Device, Numbers, Resource
+from peerwatt.scenarios.solving.statement import check_convex, expression
+from peerwatt.scenarios.tables.series import CsvSeries
+
+
+class Own(Device, frozen=True, kw_only=True):
+    shared: ClassVar[bool] = False
+
+    keys: dict[str, Any]
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        numbers = dict(self.keys)
+        for key, value in self.keys.items():
+            if isinstance(value, dict) and "csv" in value:
+                with within(key):
+                    series = convert(value, CsvSeries)
+                numbers[key] = horizon.series(key, series, "other", signed=True)
+        return numbers
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        with within(f"model {self.model}"):
+            resource = call(self.model, horizon.folder, horizon, **numbers)
+            if not isinstance(resource, Resource):
+                raise InputError(
+                    f"it must return a peerwatt.Resource, not {type(resource).__name__}"
+                )
+            try:
+                power, cost = expression(resource.power), expression(resource.cost)
+                states = {str(name): expression(each) for name, each in resource.states.items()}
+                constraints = list(resource.constraints)
+            except (TypeError, ValueError, AttributeError) as error:
+                raise InputError(
+                    f"its Resource holds something cvxpy cannot take: {error}"
+                ) from None
+            if power.shape != (horizon.slots,):
+                raise InputError(f"its power has shape {power.shape}, not ({horizon.slots},)")
+            if not cost.is_scalar():
+                raise InputError(f"its cost has shape {cost.shape}; sum it over the slots")
+            reported = {f"state {name}": (each, "affine") for name, each in states.items()}
+            check_convex(constraints, power=(power, "affine"), cost=(cost, "convex"), **reported)
+            return Resource(power, cost, constraints, states)
+
+
+def call(model: str, folder: Path, *arguments: Any, **keys: Any) -> Any:
+    file, _, name = model.rpartition(":")
+    path = (folder / file).resolve()
+    try:
+        return _function(path, path.stat().st_mtime_ns, name)(*arguments, **keys)
+    except InputError:
+        raise
+    except Exception as error:
+        if not path.is_file():
+            raise InputError(f"there is no file {path}") from None
+        inside = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
+        where = f"line {inside[-1]}: " if inside else ""
+        raise InputError(f"{where}{type(error).__name__}: {error}") from None
+
+
+def _function(path: Path, version: int, name: str) -> Callable[..., Any]:
+    functions = {
+        key: value for key, value in vars(_module(path, version)).items() if callable(value)
+    }
+    if name not in functions:
+        raise unknown("function", name, [key for key in functions if not key.startswith("_")])
+    return functions[name]  # type: ignore[no-any-return]
+
+
+@lru_cache(maxsize=64)
+def _module(path: Path, version: int) -> Any:
+    name = "peerwatt_model_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
+    spec = importlib.util.spec_from_file_location(name, path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"{path.name} is not a Python file")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)  # dataclasses look there
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,71 @@
+"""A room, fridge or tank: T' = a T + (1 − a)(outside + (heat_rate u + gain) / loss_rate)."""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.band import Band, previous
+from peerwatt.scenarios.models.device import Device, Numbers, Resource
+from peerwatt.scenarios.schema import Positive, Series
+
+
+class Thermostat(Device, frozen=True, kw_only=True):
+    power: Positive
+    loss_rate: Positive
+    heat_rate: float
+    outside: Series
+    gain: Series = 0.0
+    initial: float
+    min: Series
+    max: Series
+
+    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        low = horizon.series("min", self.min, "other", signed=True)
+        high = horizon.series("max", self.max, "other", signed=True)
+        if (low > high).any():
+            raise InputError(f"min: above max in {horizon.name([int((low > high).argmax())])}")
+        keep, drift, heat = self._dynamics(horizon)
+        fall, rise = drift + np.minimum(heat, 0), drift + np.maximum(heat, 0)
+        band = Band("temperature", "°", ("min", "max"), low, high, fall, rise, keep)
+        low, high, _ = band.reachable(horizon, self.initial)
+        drift[0] += keep * self.initial
+        return {
+            "low": low,
+            "high": high,
+            "keep": keep,
+            "drift": drift,
+            "heat": heat,
+            "power": self.power,
+        }
+
+    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+        u, temperature = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
+        kept = numbers["keep"] * previous(temperature, 0)  # `drift` holds the initial temperature
+        limits = [u >= 0, u <= 1, temperature >= numbers["low"], temperature <= numbers["high"]]
+        limits.append(temperature == kept + numbers["drift"] + numbers["heat"] * u)
+        return Resource(
+            numbers["power"] * u, constraints=limits, states={"temperature": temperature}
+        )
+
+    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
+        keep, drift, heat = self._dynamics(horizon)
+        temperature = self.initial
+        for free, u in zip(drift, np.clip(power / self.power, 0, 1), strict=False):
+            temperature = keep * temperature + float(free + heat * u)
+        return {"initial": temperature}
+
+    def _dynamics(self, horizon: Horizon) -> tuple[float, Vector, float]:
+        """T' = keep × T + drift + heat × u."""
+        lost = -math.expm1(-self.loss_rate * horizon.hours)
+        outside = horizon.series("outside", self.outside, "other", signed=True)
+        gain = horizon.series("gain", self.gain, "other", signed=True)
+        return (
+            1 - lost,
+            lost * (outside + gain / self.loss_rate),
+            lost * self.heat_rate / self.loss_rate,
+        )

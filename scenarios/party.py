@@ -1,0 +1,73 @@
+"""One agent's private side, whatever the form of its problem."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from peerwatt.protocol import terms
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.problem import Form, Task
+from peerwatt.scenarios.solving.fast import FastLocal, local_solver
+from peerwatt.scenarios.solving.general import GeneralLocal
+from peerwatt.scenarios.solving.statement import Layout, Recipe
+
+Solver = FastLocal | GeneralLocal
+
+
+@dataclass
+class Posed:
+    """A local problem before it is compiled. The central reference starts from here too."""
+
+    form: Form
+    recipe: Recipe
+    coupling: Coupling
+    task: Callable[[Solver, Layout], Task]
+    link_sizes: dict[str, int]
+
+
+class Party(ABC):
+    """Implements the protocol's `Owner`. These defaults suit a problem that never changes."""
+
+    @abstractmethod
+    def pose(self, ledger: Ledger) -> Posed: ...
+
+    @abstractmethod
+    def kinds(self, thorough: bool) -> set[str]:
+        """The kinds of problem that its own part allows. Only `thorough` may compile it."""
+
+    def build(self, ledger: Ledger) -> Task:
+        posed = self.pose(ledger)
+        return posed.task(*local_solver(posed.recipe))
+
+    def first_ledger(self, members: int) -> Ledger:
+        return Ledger({}, terms.counter(terms.ENROLLED, members))
+
+    def advance(self, ledger: Ledger) -> dict[str, Any]:
+        return ledger.own
+
+    def window_at(self, now: float) -> int:
+        return 0
+
+    def until_next_window(self, now: float) -> float:
+        return math.inf
+
+    def check_terms(self, values: dict[str, Any], now: float) -> None:
+        if values.get(terms.WINDOW, 0) > self.window_at(now) + 1:
+            raise InputError("its clock is more than a slot ahead of ours")
+        self.check_changes(operator_changes(values))
+
+    def check_changes(self, changes: dict[str, Any]) -> None:
+        if changes:
+            raise InputError("this problem has no tariff or limits to change")
+
+
+def operator_changes(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in values.items()
+        if key not in (terms.ENROLLED, terms.WINDOW) and not key.startswith(terms.LEFT)
+    }

@@ -1,0 +1,122 @@
+"""A whole problem: public facts, each agent's private part, and the graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from peerwatt.protocol import algorithms
+from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.epoch import Seat
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.graphs import Edge, Graph, shaped
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.link import Neighbour
+from peerwatt.protocol.settings import Settings
+from peerwatt.scenarios.checking import convert, within
+from peerwatt.scenarios.consensus import consensus_party
+from peerwatt.scenarios.party import Party
+from peerwatt.scenarios.schema import Facts, Line, Network, Part
+from peerwatt.scenarios.site import Site
+
+
+@dataclass
+class Scenario:
+    facts: Facts
+    network: Network
+    graph: Graph
+    parties: Mapping[str, Party]
+    parts: dict[str, Part] = field(default_factory=dict)  # none for a problem stated in Python
+    lines: list[Line] = field(default_factory=list)
+    folder: Path = Path()
+    warnings: list[str] = field(default_factory=list)
+
+    def adjust(self, **settings: Any) -> None:
+        """Override keys of `[algorithm]`; None leaves one as it is."""
+        given = {key: value for key, value in settings.items() if value is not None}
+        table = msgspec.to_builtins(self.facts.algorithm)
+        if given.get("name", table.get("name")) != table.get("name", given.get("name")):
+            # One method's step or penalty means nothing to another.
+            table = {key: table[key] for key in ("tolerance", "max_rounds") if key in table}
+        self.facts = replace(self.facts, algorithm=convert(table | given, Settings))
+        vars(self).pop("settings", None)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """With `auto` resolved. Raises InputError for a method that does not fit."""
+        chosen = self.facts.algorithm
+        kinds = self._kinds(thorough=chosen.name not in ("auto", "edge-admm"))
+        with within("algorithm"):
+            return replace(chosen, name=algorithms.choose(chosen.name, kinds, self.graph.kind))
+
+    @cached_property
+    def neighbours(self) -> dict[str, list[Neighbour]]:
+        return self.graph.neighbours()
+
+    def fitting(self) -> list[str]:
+        return algorithms.fitting(self._kinds(thorough=True), self.graph.kind)
+
+    @cached_property
+    def directed(self) -> bool:
+        return bool(self.graph.kind != "undirected")
+
+    def spawn(self, name: str, ledger: Ledger | None, incarnation: int, now: float) -> Agent:
+        seat = Seat(
+            name, self.settings, len(self.graph.phases), self.directed, self.network.timeout
+        )
+        party = self.parties[name]
+        ledger = ledger or party.first_ledger(len(self.parties))
+        return Agent(seat, self.neighbours[name], party, ledger, incarnation, now)
+
+    def follow_clock(self) -> None:
+        """Let a rolling horizon roll. Otherwise its first window is planned, once."""
+        for party in self.parties.values():
+            if isinstance(party, Site):
+                party.live = True
+
+    def _kinds(self, thorough: bool) -> set[str]:
+        parties = list(self.parties.values())
+        kinds = parties[0].kinds(thorough)
+        for party in parties[1:]:
+            if len(kinds) > 1:  # the last kind left is the form, which all share
+                kinds &= party.kinds(thorough)
+        return kinds
+
+
+def party_of(facts: Facts, part: Part, folder: Path, live: bool) -> Party:
+    """One agent's side, with its keys checked."""
+    with within(f"agent {part.id}"):
+        if facts.consensus:
+            return consensus_party(facts.consensus, part, folder)
+        site = Site(facts, part, folder, live)
+        site.check()
+        return site
+
+
+def graph_of(network: Network, agents: list[str], tie_lines: list[Edge] | None = None) -> Graph:
+    given = [key for key in ("shape", "links", "phases") if getattr(network, key) is not None]
+    with within("network"):
+        if tie_lines is not None:
+            if given or network.directed:
+                raise InputError(
+                    "with [[line]] the agents talk along their tie lines; leave it out"
+                )
+            return Graph.of(agents, [tie_lines], directed=False)
+        if len(given) > 1:
+            raise InputError(f"give one of shape, links and phases, not {' and '.join(given)}")
+        if network.phases is not None:
+            return Graph.of(agents, network.phases or [[]], directed=True)
+        if network.links is not None:
+            return Graph.of(agents, [network.links], network.directed)
+        if not network.directed:
+            return Graph.of(
+                agents, [shaped(network.shape or "regular", agents, network.seed)], False
+            )
+        if network.shape != "ring":
+            raise InputError('directed: one-way links need links = […] or shape = "ring"')
+        ring = [(a, b) for a, b in zip(agents, agents[1:] + agents[:1], strict=True) if a != b]
+        return Graph.of(agents, [ring], directed=True)

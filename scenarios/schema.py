@@ -1,0 +1,138 @@
+"""The tables of a scenario file. docs/scenarios.md says what each key means."""
+
+import hashlib
+import re
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.settings import Settings
+from peerwatt.scenarios.tables.series import CsvSeries
+
+FORMAT = 1
+MAX_SLOTS = 10_000
+
+Series = float | list[float] | CsvSeries
+Positive = Annotated[float, Meta(gt=0)]
+NonNegative = Annotated[float, Meta(ge=0)]
+Fraction = Annotated[float, Meta(gt=0, le=1)]
+Name = Annotated[str, Meta(min_length=1, max_length=200)]
+Shape = Literal["regular", "ring", "line", "grid", "star", "complete", "random"]
+
+# Ids become folder names, host names, certificate names and CSV headers.
+_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+
+
+def check_id(name: object) -> None:
+    if not isinstance(name, str) or not _ID.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot be an id: use text of up to 63 ASCII letters, digits, '-', '_' and "
+            "'.', starting with a letter or digit"
+        )
+
+
+class Table(
+    msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, kw_only=True
+):
+    pass
+
+
+class HorizonTable(Table, frozen=True, kw_only=True):
+    slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS)] = 1
+    minutes: Annotated[float, Meta(gt=0, le=527_040)] = 60
+    start: datetime | None = None
+    rolling: bool = False
+
+
+class Grid(Table, frozen=True, kw_only=True):
+    objective: Literal["cost", "peak"] = "cost"
+    price: Series = 0.0
+    export_price: Series | None = None
+    import_limit: Series | None = None
+    export_limit: Series | None = None
+
+
+class Circuit(Table, frozen=True, kw_only=True):
+    name: Name
+    limit: Series
+    members: list[str] = []
+
+
+class Network(Table, frozen=True, kw_only=True):
+    shape: Shape | None = None
+    seed: int = 0
+    links: list[tuple[str, str]] | None = None
+    directed: bool = False
+    phases: list[list[tuple[str, str]]] | None = None
+    timeout: Annotated[float, Meta(ge=0.1)] = 10.0
+
+
+class Line(Table, frozen=True, kw_only=True):
+    start: Name = msgspec.field(name="from")
+    end: Name = msgspec.field(name="to")
+    name: Name | None = None
+    kind: Literal["ac", "dc"] = "ac"
+    reactance: float | None = None
+    limit: Positive | None = None
+    shift: float = 0.0
+    min_flow: float | None = None
+    max_flow: float | None = None
+    loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    fixed_loss: float = 0.0
+
+
+class ConsensusTable(Table, frozen=True, kw_only=True):
+    size: Annotated[int, Meta(ge=1, le=MAX_SLOTS)]
+    min: float | list[float]
+    max: float | list[float]
+    inequalities: Annotated[int, Meta(ge=0, le=MAX_SLOTS)] = 0
+    equalities: Annotated[int, Meta(ge=0, le=MAX_SLOTS)] = 0
+
+
+class Facts(Table, frozen=True, kw_only=True):
+    """What every agent knows."""
+
+    format: int
+    name: Annotated[str, Meta(max_length=200)] = ""
+    description: str = ""
+    unit: Literal["kW", "MW"] = "kW"
+    horizon: HorizonTable = HorizonTable()
+    grid: Grid = Grid()
+    circuit: list[Circuit] = []
+    consensus: ConsensusTable | None = None
+    algorithm: Settings = Settings()
+
+    def fingerprint(self, *more: Any) -> str:
+        """Equal for agents that may plan together."""
+        circuits = [(each.name, each.limit) for each in self.circuit]
+        parts = (self.name, self.unit, self.horizon, self.grid, circuits, self.consensus)
+        packed = msgspec.json.encode((*parts, self.algorithm, *more))
+        return hashlib.sha256(packed).hexdigest()[:32]
+
+
+class ScenarioFile(Facts, frozen=True, kw_only=True):
+    network: Network = Network()
+    line: list[Line] = []
+    agent: list[Any] = []
+
+
+class Area(Table, frozen=True, kw_only=True):
+    """One agent's part of a power grid."""
+
+    buses: dict[str, float]  # with a bound on each angle, in radians, that no plan exceeds
+    line: list[Line]  # all that touch its buses, each with a name
+    across: dict[str, str]  # the agent at the far end of each tie line, by the line's name
+    reactance: Positive  # the whole grid's median; it sets the unit of angles
+
+
+class Part(Table, frozen=True, kw_only=True):
+    """What only one agent knows."""
+
+    id: str
+    device: list[dict[str, Any]] = []
+    circuits: list[str] = []
+    safe_power: float = 0.0
+    area: Area | None = None

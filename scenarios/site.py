@@ -1,0 +1,180 @@
+"""An agent of an energy scenario: its devices behind the shared connection, or on its buses."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol import terms
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.problem import Description, Point, Task, Vector
+from peerwatt.scenarios.devices import Devices
+from peerwatt.scenarios.flow import pose_area
+from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models import parse_device
+from peerwatt.scenarios.models.device import Numbers
+from peerwatt.scenarios.party import Party, Posed, Solver, operator_changes
+from peerwatt.scenarios.schema import Facts, Part
+from peerwatt.scenarios.solving.fast import FastLocal
+from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
+from peerwatt.scenarios.tariff import Tariff, checked_changes
+
+
+@dataclass
+class Site(Party):
+    """A ledger's `own` holds the `devices` as they stand, and the `window` that they refer to."""
+
+    facts: Facts
+    part: Part
+    folder: Path
+    live: bool = True  # whether a rolling horizon follows the clock
+
+    def horizon(self, window: int) -> Horizon:
+        table = self.facts.horizon
+        hours = table.minutes / 60
+        return Horizon(
+            table.slots, hours, table.start, window, table.rolling, self.facts.unit, self.folder
+        )
+
+    def tariff(self, ledger: Ledger) -> Tariff:
+        changes = operator_changes(terms.values(ledger.terms))
+        return Tariff(self.facts, self.horizon(terms.count(ledger.terms, terms.WINDOW)), changes)
+
+    def first_ledger(self, members: int) -> Ledger:
+        own = {"window": None, "devices": self.part.device}
+        return Ledger(own, terms.counter(terms.ENROLLED, members))
+
+    def pose(self, ledger: Ledger) -> Posed:
+        horizon = self.horizon(terms.count(ledger.terms, terms.WINDOW))
+        raw = [] if ledger.leaving else ledger.own["devices"]
+        devices = Devices(raw, horizon, self.facts.grid.objective == "cost")
+        if self.part.area:
+            return pose_area(self.part.area, devices)
+        tariff = self.tariff(ledger)
+        inside = tuple(b.circuit is None or b.circuit in self.part.circuits for b in tariff.blocks)
+
+        def state(numbers: Numbers) -> Statement:
+            statement, _ = devices.state(numbers)
+            statement.use = joined(
+                statement.use if yes else np.zeros(horizon.slots) for yes in inside
+            )
+            return statement
+
+        def task(local: Solver, layout: Layout) -> Task:
+            def describe(point: Point, price: Vector) -> Description:
+                power, prices = (
+                    point.use[: horizon.slots],
+                    price.reshape(len(inside), -1) / horizon.hours,
+                )
+                details = {
+                    "cost": point.cost,
+                    "devices": devices.review(power, unpacked(layout, point.details)),
+                    "prices": {
+                        b.name: row.tolist() for b, row in zip(tariff.blocks, prices, strict=True)
+                    },
+                    "warnings": horizon.warnings,
+                }
+                return Description(power, prices[list(inside)].sum(axis=0), details)
+
+            member = np.repeat(np.array(inside, float), horizon.slots)
+            return Task(
+                "coupled",
+                local,
+                tariff.coupling,
+                member,
+                describe,
+                tariff.explain,
+                tariff.limits,
+                horizon.slots,
+            )
+
+        key = devices.key and (devices.key, inside)
+        return Posed("coupled", Recipe(state, devices.numbers, key), tariff.coupling, task, {})
+
+    def check(self) -> None:
+        """Raise InputError for bad keys. A target out of reach is an answer, and comes later."""
+        try:
+            devices = Devices(
+                self.part.device, self.horizon(0), self.facts.grid.objective == "cost"
+            )
+        except InfeasibleError:
+            return
+        if devices.key is None:
+            Recipe(lambda numbers: devices.state(numbers)[0], devices.numbers).statement()
+
+    def kinds(self, thorough: bool) -> set[str]:
+        if self.part.area:
+            return {"lines"}
+        ledger, kinds = self.first_ledger(1), {"coupled"}
+        tariff = self.tariff(ledger)
+        coupling = tariff.coupling
+        if len(tariff.blocks) == 1 and coupling.peak:
+            kinds.add("min-max")
+        if (
+            thorough
+            and len(tariff.blocks) == 1
+            and not (coupling.lower.any() or coupling.upper.any())
+        ):
+            try:
+                local = self.build(ledger).local
+            except InfeasibleError:  # every method will say so
+                return kinds | {"dispatch", "unit-dispatch"}
+            if isinstance(local, FastLocal) and local.strictly_convex:
+                kinds |= {"dispatch", "unit-dispatch"} if local.is_unit else {"dispatch"}
+        return kinds
+
+    def check_changes(self, changes: dict[str, Any]) -> None:
+        if self.part.area:
+            return super().check_changes(changes)
+        if changes:
+            Tariff(self.facts, self.horizon(0), checked_changes(self.facts, changes))
+
+    def window_at(self, now: float) -> int:
+        table = self.facts.horizon
+        if not (self.live and table.rolling and table.start):
+            return 0
+        return max(int((now - table.start.timestamp()) // (table.minutes * 60)), 0)
+
+    def until_next_window(self, now: float) -> float:
+        table = self.facts.horizon
+        if not (self.live and table.rolling and table.start):
+            return math.inf
+        boundary = table.start.timestamp() + (self.window_at(now) + 1) * table.minutes * 60
+        return boundary - now + 1e-3  # just past it, whatever the rounding
+
+    def advance(self, ledger: Ledger) -> dict[str, Any]:
+        """Carry each device's state through the slots that have passed, at the power served."""
+        window, since = terms.count(ledger.terms, terms.WINDOW), ledger.own["window"]
+        tables = ledger.own["devices"]
+        if since == window:
+            return ledger.own
+        # After a longer outage the state is a guess in any case, and wants a measurement.
+        for slot in (
+            range(max(since, window - 10 * self.facts.horizon.slots), window)
+            if since is not None
+            else ()
+        ):
+            powers = self._served(ledger, slot)
+            tables = [
+                self._carried(table, slot, power)
+                for table, power in zip(tables, powers, strict=True)
+            ]
+        return ledger.own | {"window": window, "devices": tables}
+
+    def _served(self, ledger: Ledger, slot: int) -> list[float]:
+        plan, count = ledger.plan, len(ledger.own["devices"])
+        if plan is None or not 0 <= slot - plan.window < len(plan.power):
+            return [self.part.safe_power if count == 1 else 0.0] * count
+        reports = plan.details["devices"]
+        if count == 1 or len(reports) != count:
+            return [plan.power[slot - plan.window] if count == 1 else 0.0] * count
+        return [report["power"][slot - plan.window] for report in reports]
+
+    def _carried(self, table: dict[str, Any], slot: int, power: float) -> dict[str, Any]:
+        try:
+            return table | parse_device(table).carry(self.horizon(slot), np.array([power]))
+        except InputError:  # a data file has gone; the epoch that follows reports it
+            return table

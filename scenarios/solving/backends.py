@@ -1,0 +1,126 @@
+"""Warm solvers for one fixed set of constraints, re-solved as the linear cost changes.
+
+Each returns None for a solve that it did not finish, and the caller falls back to cvxpy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import daqp
+import highspy
+import numpy as np
+import piqp
+import scipy.sparse
+
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.solving.program import Triplets
+
+_EQUALITY = 5  # DAQP's code for it
+
+
+class Region(NamedTuple):
+    """row_low ≤ A x ≤ row_high and low ≤ x ≤ high, in numbers of about 1."""
+
+    A: Triplets
+    row_low: Vector
+    row_high: Vector
+    low: Vector
+    high: Vector
+
+
+class DenseQp:
+    """DAQP, an active-set solver: microseconds when the active set barely changes."""
+
+    def __init__(self, region: Region, hessian: Vector) -> None:
+        self._region, self._hessian = region, hessian
+        self._model: Any = None
+
+    def solve(self, linear: Vector) -> Vector | None:
+        # A warm start can inherit a poor factorisation, so a cold one gets a second chance.
+        for _ in range(2):
+            if self._model is None and not self._set_up(linear):
+                return None
+            self._model.update(f=linear)
+            x, value, flag, _ = self._model.solve()
+            if flag == 1 and math.isfinite(value):  # DAQP calls NaN optimal
+                return x  # type: ignore[no-any-return]
+            self._model = None
+        return None
+
+    def _set_up(self, linear: Vector) -> bool:
+        region, model = self._region, daqp.Model()
+        high = np.minimum(np.append(region.high, region.row_high), 1e30)
+        low = np.maximum(np.append(region.low, region.row_low), -1e30)
+        sense = np.where(low == high, _EQUALITY, 0).astype(np.intc)
+        # DAQP keeps pointers to these arrays.
+        self._arrays = (self._hessian, linear.copy(), region.A.dense(), high, low, sense)
+        if model.setup(*self._arrays)[0] < 0:
+            return False
+        model.settings = {"primal_tol": 1e-9, "iter_limit": 10000}
+        self._model = model
+        return True
+
+
+class SparseQp:
+    """PIQP, an interior-point solver: its time grows with the nonzeros, not with their square."""
+
+    def __init__(self, region: Region, hessian: Any) -> None:
+        self._solver = solver = piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
+        settings.eps_rel = settings.eps_duality_gap_rel = 1e-11
+        equal = region.row_low == region.row_high
+        solver.setup(
+            scipy.sparse.csc_matrix(hessian),
+            np.zeros(region.low.size),
+            region.A.select(equal).sparse(),
+            region.row_high[equal],
+            region.A.select(~equal).sparse(),
+            region.row_low[~equal],
+            region.row_high[~equal],
+            region.low,
+            region.high,
+        )
+
+    def solve(self, linear: Vector) -> Vector | None:
+        self._solver.update(c=linear)
+        if self._solver.solve() != piqp.PIQP_SOLVED:
+            return None
+        return np.array(self._solver.result.x)
+
+
+class Lp:
+    """HiGHS's simplex, which starts from the last basis."""
+
+    def __init__(self, region: Region) -> None:
+        self._highs = highs = highspy.Highs()
+        for option, value in (
+            ("output_flag", False),
+            ("threads", 1),
+            ("presolve", "off"),
+            ("primal_feasibility_tolerance", 1e-9),
+            ("dual_feasibility_tolerance", 1e-9),
+        ):
+            highs.setOptionValue(option, value)
+        matrix, (rows, columns) = region.A, region.A.shape
+        self._columns = np.arange(columns, dtype=np.int32)
+        order = np.argsort(matrix.row, kind="stable")
+        starts = np.searchsorted(matrix.row[order], np.arange(rows)).astype(np.int32)
+        entries = matrix.column[order].astype(np.int32), matrix.value[order]
+        highs.addVars(columns, region.low, region.high)
+        highs.addRows(rows, region.row_low, region.row_high, order.size, starts, *entries)
+
+    def limit_first_rows(self, high: Vector) -> None:
+        rows = np.arange(high.size, dtype=np.int32)
+        self._highs.changeRowsBounds(high.size, rows, np.full(high.size, -np.inf), high)
+
+    def solve(self, linear: Vector) -> Vector | None:
+        assert linear.size == self._columns.size  # highspy does not check
+        self._highs.changeColsCost(linear.size, self._columns, linear)
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        return np.array(self._highs.getSolution().col_value)
+
+    def multipliers(self) -> Vector:
+        return -np.array(self._highs.getSolution().row_dual)

@@ -1,0 +1,114 @@
+"""From a cvxpy statement to a `Program`, through cvxpy's `get_problem_data` alone.
+
+cvxpy does not say which column holds which variable. So we add a variable `out`, tie it to the
+use and details, and find its columns by putting marks on its cost. The rows that tie it down are
+then the affine maps that we need.
+"""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.solving.program import Program, Triplets
+from peerwatt.scenarios.solving.statement import (
+    CVXPY_LOCK,
+    Layout,
+    Recipe,
+    Statement,
+    expression,
+    joined,
+)
+
+MAX_TEMPLATES = 256
+
+
+class _Template:
+    def __init__(self, statement: Statement, parameters: dict[str, Any]) -> None:
+        self.layout, self._parameters = statement.layout, parameters
+        self._uses = 0 if statement.use is None else expression(statement.use).size
+        wanted = joined(part for part in (statement.use, statement.details) if part is not None)
+        out, marks = cp.Variable(wanted.size), cp.Parameter(wanted.size)
+        objective = cp.Minimize(statement.cost + marks @ out)
+        self._problem = cp.Problem(objective, [*statement.constraints, out == wanted])
+        self._ignore_dpp = not self._problem.is_dpp()
+        marks.value = np.arange(1.0, wanted.size + 1)
+        marked = self._data()[0]
+        marks.value = np.zeros(wanted.size)
+        self._marks = np.rint(marked["c"] - self._data()[0]["c"]).astype(int)
+        self._is_qp = marked["dims"].zero + marked["dims"].nonneg == marked["b"].size
+
+    def _data(self) -> tuple[Any, float]:
+        data, _, inverse = self._problem.get_problem_data(cp.CLARABEL, ignore_dpp=self._ignore_dpp)
+        return data, float(inverse[-1][cp.settings.OFFSET])
+
+    def program(self, numbers: dict[str, Any]) -> Program | None:
+        """None if the problem has cones that a QP solver cannot take."""
+        if not self._is_qp:
+            return None
+        for name, parameter in self._parameters.items():
+            parameter.value = numbers[name]
+        data, constant = self._data()
+        matrix, right, own = Triplets.of(data["A"]), data["b"], self._marks == 0
+        tying = ~own[matrix.column]
+        rows, place = matrix.row[tying], self._marks[matrix.column[tying]] - 1
+        is_map = np.zeros(right.size, bool)
+        is_map[rows] = True
+        order = np.argsort(rows)
+        sign, place = 1 / matrix.value[tying][order], place[order]
+        maps = matrix.select(is_map, own)
+        maps = maps._replace(row=place[maps.row], value=-maps.value * sign[maps.row])
+        offsets = np.empty(place.size)
+        offsets[place] = right[is_map] * sign
+        is_use, free = np.arange(place.size) < self._uses, np.full(maps.shape[1], np.inf)
+        none = np.zeros(0, np.intp)
+        square = (
+            Triplets.of(data["P"])
+            if "P" in data
+            else Triplets(none, none, np.zeros(0), (own.size,) * 2)
+        )
+        return Program(
+            P=square.select(own, own),
+            q=data["c"][own],
+            constant=constant,
+            A=matrix.select(~is_map, own),
+            row_low=np.where(np.arange(right.size) < data["dims"].zero, right, -np.inf)[~is_map],
+            row_high=right[~is_map],
+            low=-free,
+            high=free,
+            U=maps.select(is_use),
+            use0=offsets[is_use],
+            D=maps.select(~is_use),
+            details0=offsets[~is_use],
+        )
+
+
+_templates: OrderedDict[Hashable, _Template] = OrderedDict()
+
+
+def compile_recipe(recipe: Recipe) -> tuple[Program | None, Layout]:
+    with CVXPY_LOCK:
+        try:
+            template = _template(recipe)
+            return template.program(recipe.numbers), template.layout
+        except ValueError as error:  # cvxpy's word for NaN or infinity in a user's own model
+            raise InputError(str(error)) from None
+
+
+def _template(recipe: Recipe) -> _Template:
+    if recipe.key is None:
+        return _Template(recipe.statement(), {})
+    key = (recipe.key, *((name, np.shape(value)) for name, value in recipe.numbers.items()))
+    if key not in _templates:
+        parameters = {
+            name: cp.Parameter(np.shape(value), value=value, nonneg=name.endswith("quadratic"))
+            for name, value in recipe.numbers.items()
+        }
+        _templates[key] = _Template(recipe.state(parameters), parameters)
+        if len(_templates) > MAX_TEMPLATES:
+            _templates.popitem(last=False)
+    _templates.move_to_end(key)
+    return _templates[key]

@@ -1,0 +1,199 @@
+"""A local problem that is a QP or LP: compiled once and re-solved warm, with cvxpy behind it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.problem import Point, Scales, Unit, Vector
+from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp
+from peerwatt.scenarios.solving.compiler import compile_recipe
+from peerwatt.scenarios.solving.general import GeneralLocal
+from peerwatt.scenarios.solving.program import Program, Triplets
+from peerwatt.scenarios.solving.prox import Prox
+from peerwatt.scenarios.solving.statement import Layout, Recipe
+
+MAX_QUICK = 2000  # variables; a solve of more may keep the event loop waiting
+
+
+def local_solver(recipe: Recipe) -> tuple["FastLocal | GeneralLocal", Layout]:
+    program, layout = compile_recipe(recipe)
+    if program is None:
+        general = GeneralLocal(recipe)
+        _ = general.scales  # it takes solves, which belong here and not in the event loop
+        return general, layout
+    return FastLocal(recipe, program.presolved().equilibrated()), layout
+
+
+class FastLocal:
+    def __init__(self, recipe: Recipe, program: Program) -> None:
+        self._recipe, self._program = recipe, program
+        self._curvature = program.curvature
+        self._separable = self._curvature is not None and not program.row_low.size
+        self._held: tuple[Coupling, float] | None = None
+        self._last: Point | None = None  # None while the last solve is the warm prox's own
+        self.fallbacks = 0
+        self.scales = self._measure()
+        self._unit = self.scales.power or 1.0
+
+    @property
+    def quick(self) -> bool:
+        return self._program.q.size <= MAX_QUICK and self.fallbacks < 3
+
+    @property
+    def strictly_convex(self) -> bool:
+        return self._curvature is not None and bool((self._curvature > 0).all())
+
+    @property
+    def is_unit(self) -> bool:
+        program = self._program
+        one_each = program.U.row_counts().max() <= 1 and program.U.value.size == program.q.size
+        return bool(
+            self._separable
+            and one_each
+            and (program.U.value < 0).all()
+            and (program.low >= 0).all()
+        )
+
+    def hold(self, share: Coupling, power: float) -> None:
+        self._held, self._unit = (share, power), min(self.scales.power or power, power)
+        self._prox = Prox(self._program, share, self._unit)
+        for stale in ("_general", "_lp", "_qp", "_minimax"):
+            vars(self).pop(stale, None)
+
+    def prox(self, shift: Vector, weight: float) -> Vector:
+        self._asked, self._last = (shift, weight), None
+        residual = self._prox.solve(shift, weight)
+        if residual is None:
+            residual = self._fall_back().prox(shift, weight)
+            self._last = self._general.point()
+        return residual
+
+    def multipliers(self) -> dict[str, Vector]:
+        self._general.prox(*self._asked)
+        return self._general.multipliers()
+
+    def minimax(self, offset: Vector) -> tuple[float, Vector]:
+        self._minimax.limit_first_rows(-(offset + self._program.use0) / self._unit)
+        x = self._minimax.solve(np.append(np.zeros(self._program.q.size), 1.0))
+        if x is None:
+            answer = self._fall_back().minimax(offset)
+            self._last = self._general.point()
+            return answer
+        self._last = self._at(x[:-1] * self._unit)
+        return x[-1] * self._unit, self._minimax.multipliers()[: offset.size]
+
+    def point(self) -> Point:
+        return self._last or self._at(self._prox.x)
+
+    def respond(self, price: Vector) -> Point | None:
+        program = self._program
+        linear = program.q + program.U.transposed_times(price)
+        if not program.P.value.size:
+            x = self._vertex(linear)
+        elif self._separable and self.strictly_convex:
+            assert self._curvature is not None
+            x = -linear / self._curvature
+        else:
+            solver, size = self._qp
+            x = solver.solve(linear / size)
+            x = None if x is None else x * self._unit
+        return self._fall_back().respond(price) if x is None else self._at(x)
+
+    def reach(self, direction: Vector) -> float:
+        x = self._vertex(self._program.U.transposed_times(direction))
+        return (
+            self._fall_back().reach(direction) if x is None else float(direction @ self._at(x).use)
+        )
+
+    def unit(self) -> Unit:
+        program, output = self._program, self._program.U._replace(value=-self._program.U.value)
+        assert self._curvature is not None
+        # Equilibration has made each variable the output itself.
+        parts = (program.low, program.high, program.q, self._curvature)
+        low, high, linear, curvature = map(output.times, parts)
+        return Unit(
+            program.use0,
+            low,
+            high,
+            linear,
+            curvature,
+            lambda p: self._at(output.transposed_times(p)),
+        )
+
+    def _at(self, x: Vector) -> Point:
+        program = self._program
+        x = np.minimum(np.maximum(x, program.low), program.high)
+        use, details = program.U.times(x) + program.use0, program.D.times(x) + program.details0
+        return Point(program.cost(x), use, details)
+
+    def _vertex(self, linear: Vector) -> Vector | None:
+        program = self._program
+        if not program.row_low.size:
+            x = np.where(linear > 0, program.low, np.where(linear < 0, program.high, 0.0))
+            return x if np.isfinite(x).all() else None
+        size = np.abs(linear).mean() or 1.0
+        found = self._lp.solve(linear / size)
+        return None if found is None else found * self._unit
+
+    def _region(self) -> Region:
+        program = self._program
+        bounds = (program.row_low, program.row_high, program.low, program.high)
+        return Region(program.A, *(bound / self._unit for bound in bounds))
+
+    @cached_property
+    def _lp(self) -> Lp:
+        return Lp(self._region())
+
+    @cached_property
+    def _qp(self) -> tuple[SparseQp, float]:
+        size = self.scales.price or 1.0
+        return SparseQp(self._region(), self._program.P.sparse() * self._unit / size), size
+
+    @cached_property
+    def _minimax(self) -> Lp:
+        """One more variable, the level, and first a row use − level for each slot."""
+        use, (own, row_low, row_high, low, high) = self._program.U, self._region()
+        slots, columns = use.shape
+        matrix = Triplets(
+            np.concatenate([use.row, np.arange(slots), own.row + slots]),
+            np.concatenate([use.column, np.full(slots, columns), own.column]),
+            np.concatenate([use.value, -np.ones(slots), own.value]),
+            (slots + own.shape[0], columns + 1),
+        )
+        free = np.full(slots, np.inf)
+        rows = np.append(-free, row_low), np.append(free, row_high)
+        return Lp(Region(matrix, *rows, np.append(low, -np.inf), np.append(high, np.inf)))
+
+    @cached_property
+    def _general(self) -> GeneralLocal:
+        general = GeneralLocal(self._recipe)
+        if self._held:
+            general.hold(*self._held)
+        return general
+
+    def _fall_back(self) -> GeneralLocal:
+        self.fallbacks += 1
+        return self._general
+
+    def _measure(self) -> Scales:
+        program = self._program
+        largest = np.maximum(np.abs(program.low), np.abs(program.high))
+        if not np.isfinite(largest[program.U.column]).all() and not self._recipe.power:
+            return self._general.scales  # the bounds are hidden in rows, so it takes solves
+        largest = np.where(np.isfinite(largest), largest, 0.0)
+        by_row = np.abs(program.use0) + program.U._replace(value=np.abs(program.U.value)).times(
+            largest
+        )
+        power = self._recipe.power or _mean_of_nonzero(by_row)
+        bend = np.abs(program.P.times(largest))
+        response = 0.0
+        if self.strictly_convex:
+            assert self._curvature is not None
+            response = float((1 / self._curvature).sum()) / max(program.use0.size, 1)
+        steepest = float((np.abs(program.q) + bend).max(initial=0))
+        return Scales(power, _mean_of_nonzero(np.abs(program.q) + bend / 2), steepest, response)
+
+
+def _mean_of_nonzero(values: Vector) -> float:
+    return float(values.sum()) / max(np.count_nonzero(values), 1)

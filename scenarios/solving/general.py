@@ -1,0 +1,152 @@
+"""Any convex local problem, solved by cvxpy itself: slow, but it takes what the others cannot."""
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import InfeasibleError, SolverError
+from peerwatt.protocol.problem import NOTHING, Point, Scales, Unit, Vector
+from peerwatt.scenarios.solving.statement import CVXPY_LOCK, Recipe, expression
+
+
+def solve(problem: Any, prefer_simplex: bool = False) -> str:
+    """Returns optimal, infeasible or unbounded."""
+    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    attempts = [(cp.CLARABEL, tight), (cp.CLARABEL, {}), (cp.HIGHS, {}), (cp.SCS, {"eps": 1e-9})]
+    for solver, options in [(cp.HIGHS, {})] * prefer_simplex + attempts:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # we read the status ourselves
+                problem.solve(solver=solver, warm_start=False, **options)
+        except cp.SolverError:
+            continue
+        if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+            return str(problem.status)
+    raise SolverError(f"no solver could finish the problem (last status: {problem.status})")
+
+
+def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
+    """The coupling's bill for a total, and its bounds on it."""
+    bill = coupling.sell @ total
+    if (kinked := np.flatnonzero(coupling.sell < coupling.buy)).size:
+        bill += (coupling.buy - coupling.sell)[kinked] @ cp.pos(total[kinked])
+    if coupling.peak:
+        bill += cp.max(total[: coupling.peak])
+    ranged = coupling.lower < coupling.upper
+    equal = np.flatnonzero(~ranged)
+    below = np.flatnonzero(ranged & np.isfinite(coupling.lower))
+    above = np.flatnonzero(ranged & np.isfinite(coupling.upper))
+    bounds = [total[equal] == coupling.upper[equal]] if equal.size else []
+    bounds += [total[below] >= coupling.lower[below]] if below.size else []
+    bounds += [total[above] <= coupling.upper[above]] if above.size else []
+    return bill, bounds
+
+
+class GeneralLocal:
+    quick = False
+
+    def __init__(self, recipe: Recipe) -> None:
+        with CVXPY_LOCK:
+            self._statement = statement = recipe.statement()
+            self._cost, self._details = expression(statement.cost), statement.details
+            # A grid in one area has no rows at all, which cvxpy cannot state.
+            self._rows = 0 if statement.use is None else statement.use.size
+            self._use = expression(statement.use if self._rows else np.zeros(1))
+            self._vector = cp.Parameter(self._use.size)
+            self._root_weight = cp.Parameter(nonneg=True)
+        self._power = recipe.power
+        self._problems: dict[str, Any] = {}
+
+    @cached_property
+    def scales(self) -> Scales:
+        ends = [self._extreme(sign * np.ones(self._rows)) for sign in (1, -1)]
+        points = [point for point in ends if point and math.isfinite(point.cost)]
+        power = max((np.abs(point.use).mean() for point in points if point.use.size), default=0.0)
+        price = 0.0
+        if (
+            len(points) == 2
+            and (apart := np.abs(points[0].use - points[1].use).sum()) > 1e-6 * power
+        ):
+            price = abs(points[0].cost - points[1].cost) / apart
+        price = price if price > 1e-9 else 0.0
+        return Scales(self._power or (power if power > 1e-9 else 0.0), price, price, 0.0)
+
+    def hold(self, share: Coupling, power: float) -> None:
+        with CVXPY_LOCK:
+            self._residual, bill, bounds = self._use, 0.0, []
+            if share.size:
+                u = cp.Variable(share.size)
+                bill, bounds = billed(share, u)
+                unshared = self._rows - share.size
+                self._residual = self._use - (cp.hstack([np.zeros(unshared), u]) if unshared else u)
+            penalty = cp.sum_squares(self._root_weight * self._residual + self._vector) / 2
+            self._problems["prox"] = self._problem(self._cost + bill + penalty, bounds)
+
+    def prox(self, shift: Vector, weight: float) -> Vector:
+        with CVXPY_LOCK:
+            self._root_weight.value = math.sqrt(weight)
+            self._last = self._require(self._solve("prox", math.sqrt(weight) * shift))
+            return np.array(self._residual.value)[: self._rows]
+
+    def multipliers(self) -> dict[str, Vector]:
+        """Those of the statement's `priced` constraints, at the last `prox`."""
+        return {name: np.array(each.dual_value) for name, each in self._statement.priced.items()}
+
+    def minimax(self, offset: Vector) -> tuple[float, Vector]:
+        with CVXPY_LOCK:
+            if "minimax" not in self._problems:
+                level = cp.Variable()
+                self._problems["minimax"] = self._problem(
+                    level, [self._use + self._vector <= level]
+                )
+            self._last = self._require(self._solve("minimax", offset))
+            problem = self._problems["minimax"]
+            return float(problem.value), np.array(problem.constraints[-1].dual_value)
+
+    def point(self) -> Point:
+        return self._last
+
+    def respond(self, price: Vector) -> Point | None:
+        return self._linear("respond", self._cost, price)
+
+    def reach(self, direction: Vector) -> float:
+        point = self._extreme(direction)
+        return -math.inf if point is None else float(direction @ point.use)
+
+    def unit(self) -> Unit:
+        raise SolverError("its model is not a single generator with a quadratic cost")
+
+    def _extreme(self, direction: Vector) -> Point | None:
+        # The cost stays in, at no weight, so that its variables get values and keep its domain.
+        return self._linear("extreme", 0 * self._cost, direction)
+
+    def _linear(self, name: str, cost: Any, price: Vector) -> Point | None:
+        with CVXPY_LOCK:
+            if name not in self._problems:
+                self._problems[name] = self._problem(cost + self._vector @ self._use, [])
+            return self._solve(name, price)
+
+    def _problem(self, objective: Any, more: list[Any]) -> Any:
+        return cp.Problem(cp.Minimize(objective), [*self._statement.constraints, *more])
+
+    def _solve(self, name: str, vector: Vector) -> Point | None:
+        self._vector.value = vector if self._rows else np.zeros(1)
+        status = solve(self._problems[name])
+        if status == cp.INFEASIBLE:
+            raise InfeasibleError("its constraints contradict each other")
+        if status == cp.UNBOUNDED:
+            return None
+        details = NOTHING if self._details is None else np.array(self._details.value, float)
+        with np.errstate(all="ignore"):
+            return Point(float(self._cost.value), np.array(self._use.value)[: self._rows], details)
+
+    @staticmethod
+    def _require(point: Point | None) -> Point:
+        if point is None:
+            raise SolverError("its cost has no minimum; give every variable bounds")
+        return point

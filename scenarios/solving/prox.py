@@ -1,0 +1,125 @@
+"""The hot path: argmin cost + bill(u) + weight/2 ‖use − u + shift‖², again and again."""
+
+import numpy as np
+import scipy.sparse
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.solving.backends import DenseQp, Region, SparseQp
+from peerwatt.scenarios.solving.program import Mask, Program, Triplets
+
+# The pull toward the last solution, relative to the penalty. It makes the Hessian definite, as
+# DAQP needs, and vanishes at the fixed point.
+PROXIMAL = 1e-4
+MAX_DENSE = 250  # variables; beyond this the sparse solver is faster
+
+
+class Prox:
+    """The variables are the program's and then the share's, all divided by `unit`.
+
+    Rows that the program cannot influence need no solver: there u has a closed form.
+    """
+
+    def __init__(self, program: Program, share: Coupling, unit: float) -> None:
+        self._unit, self._own = unit, program.q.size
+        size = program.use0.size
+        share = share.padded(size)
+        live = program.U.row_counts() > 0
+        live[: share.peak] = True
+        self._live = live if not live.all() else None
+        self._share, self._use0 = share, program.use0
+
+        rows, columns, signs, cost, low, high = _share_variables(share, live)
+        count = self._own + cost.size
+        self._linear = np.append(program.q, cost) / unit
+        self._residual = Triplets(
+            np.append(program.U.row, rows),
+            np.append(program.U.column, columns + self._own),
+            np.append(program.U.value, signs),
+            (size, count),
+        ).select(live)
+        self._square = program.P._replace(shape=(count, count))
+        self._region = Region(
+            program.A._replace(shape=(program.A.shape[0], count)),
+            program.row_low / unit,
+            program.row_high / unit,
+            np.append(program.low, low) / unit,
+            np.append(program.high, high) / unit,
+        )
+        self._pull = 0.0 if self._definite() else PROXIMAL
+        self._dense = count <= MAX_DENSE
+        matrix = self._residual.dense() if self._dense else self._residual.sparse()
+        self._forward, self._back = matrix * unit, matrix.T / unit
+        self._live_use0 = program.use0[live]
+        self._x = np.clip(np.zeros(count), self._region.low, self._region.high)
+        self._solver: DenseQp | SparseQp | None = None
+        self._weight = 0.0
+
+    @property
+    def x(self) -> Vector:
+        return self._x[: self._own] * self._unit
+
+    def solve(self, shift: Vector, weight: float) -> Vector | None:
+        """The residual, or None if the solver failed."""
+        if weight != self._weight:
+            self._reweigh(weight)
+        live = self._live
+        if self._solver:
+            linear = self._base + self._back @ (shift if live is None else shift[live])
+            x = self._solver.solve(linear - self._pull * self._x)
+            if x is None:
+                return None
+            self._x = x
+        moving: Vector = self._forward @ self._x + self._live_use0
+        if live is None:
+            return moving
+        share, wanted = self._share, self._use0 + shift
+        u = np.maximum(wanted - share.buy / weight, 0) + np.minimum(wanted - share.sell / weight, 0)
+        residual = self._use0 - np.minimum(np.maximum(u, share.lower), share.upper)
+        residual[live] = moving
+        return residual
+
+    def _reweigh(self, weight: float) -> None:
+        """The objective is divided by the weight, so an LP's Hessian never changes."""
+        self._weight = weight
+        self._base = self._linear / weight + self._back @ self._live_use0
+        count = self._x.size
+        if not count or (self._solver and not self._square.value.size):
+            return
+        gram = self._back @ self._forward
+        if self._dense:
+            hessian = gram + self._square.dense() / weight + self._pull * np.eye(count)
+            self._solver = DenseQp(self._region, hessian)
+        else:
+            identity = scipy.sparse.identity(count)
+            hessian = gram + self._square.sparse() / weight + self._pull * identity
+            self._solver = SparseQp(self._region, hessian)
+
+    def _definite(self) -> bool:
+        """Whether each variable has a row of the residual to itself."""
+        residual = self._residual
+        alone = residual.row_counts()[residual.row] == 1
+        return np.unique(residual.column[alone]).size == residual.shape[1]
+
+
+def _share_variables(share: Coupling, live: Mask) -> tuple[Vector, ...]:
+    """Their entries in the residual (rows, columns, signs), and their costs and bounds.
+
+    A row with one price has one variable, and a row with two has what is bought and what is sold.
+    For a peak, u = level − slack with one level for all rows.
+    """
+    priced = live & ((share.lower != 0) | (share.upper != 0))
+    priced[: share.peak] = False
+    kinked = priced & (share.sell < share.buy) & (share.lower < 0) & (share.upper > 0)
+    first, second, peak = np.flatnonzero(priced), np.flatnonzero(kinked), np.arange(share.peak)
+    level = np.ones(min(share.peak, 1))
+    rows = np.concatenate([first, second, peak, peak])
+    count = first.size + second.size + peak.size
+    columns = np.append(np.arange(count), np.full(peak.size, count))
+    signs = np.full(rows.size, -1.0)
+    signs[count - peak.size : count] = 1.0
+    price = np.where(share.upper > 0, share.buy, share.sell)
+    cost = np.concatenate([price[first], share.sell[second], 0 * peak, level])
+    low = [np.where(kinked, 0, share.lower)[first], share.lower[second], 0 * peak, -np.inf * level]
+    high = [share.upper[first], 0 * second, np.full(peak.size + level.size, np.inf)]
+    return rows, columns, signs, cost, np.concatenate(low), np.concatenate(high)

@@ -1,0 +1,143 @@
+"""Gradients and projections of cvxpy expressions, for the gradient methods."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import SolverError
+from peerwatt.protocol.problem import NOTHING, Local, Scales, Vector
+from peerwatt.scenarios.solving.fast import local_solver
+from peerwatt.scenarios.solving.statement import CVXPY_LOCK, Recipe, Statement, joined
+
+MAX_PROBED = 50  # variables; probing a quadratic takes as many of cvxpy's slow gradients
+
+
+class Function:
+    """A vector expression of x, with its Jacobian. Quadratics are read off once, into NumPy."""
+
+    def __init__(self, x: Any, expression: Any) -> None:
+        self._x, self._expression = x, expression
+
+    def value(self, x: Vector) -> Vector:
+        if self._expression is None:
+            return NOTHING
+        with CVXPY_LOCK, np.errstate(all="ignore"):
+            self._x.save_value(x)
+            return np.array(self._expression.value, float).ravel()
+
+    def linearised(self, x: Vector) -> tuple[Vector, Vector]:
+        if self._quadratic is None:
+            return self.value(x), self._slow_jacobian(x)
+        return _evaluate(self._quadratic, x)
+
+    @cached_property
+    def _quadratic(self) -> tuple[Vector, Vector, Vector] | None:
+        size, expression = self._x.size, self._expression
+        if expression is None:
+            return NOTHING, np.zeros((0, size)), np.zeros((0, size, size))
+        if size > MAX_PROBED or not expression.is_quadratic():
+            return None
+        origin = np.zeros(size)
+        slope = self._slow_jacobian(origin)
+        bend = np.stack([self._slow_jacobian(unit) - slope for unit in np.eye(size)], axis=2)
+        found = self.value(origin), slope, bend
+        # cvxpy calls the Huber function quadratic too.
+        far = 1e3 * np.cos(np.arange(1, size + 1))
+        return found if np.allclose(_evaluate(found, far)[0], self.value(far)) else None
+
+    def _slow_jacobian(self, x: Vector) -> Vector:
+        with CVXPY_LOCK:
+            self._x.save_value(x)
+            gradient = self._expression.grad.get(self._x, np.zeros((x.size, self._expression.size)))
+        if gradient is None:
+            raise SolverError(f"{self._expression} has no gradient at the current point")
+        dense = gradient.toarray() if scipy.sparse.issparse(gradient) else np.array(gradient, float)
+        return dense.reshape(x.size, -1).T  # type: ignore[no-any-return]
+
+
+def _evaluate(quadratic: tuple[Vector, Vector, Vector], x: Vector) -> tuple[Vector, Vector]:
+    constant, slope, bend = quadratic
+    jacobian = slope + bend @ x
+    return constant + (slope + jacobian) @ x / 2, jacobian
+
+
+class SmoothPart:
+    """Implements the protocol's `Smooth`."""
+
+    def __init__(
+        self,
+        x: Any,
+        cost: Any,
+        gradient: Callable[[Vector], Vector] | None,
+        common: Sequence[Any],
+        private: Sequence[Any],
+        coupled: Any,
+    ) -> None:
+        self.size: int = x.size
+        self._x, self._private, self._gradient = x, private, gradient
+        self._cost, self._coupled = Function(x, joined([cost])), Function(x, coupled)
+        self._common = _projector(x, common)
+        self._own = _projector(x, [*common, *private]) if private else self._common
+
+    def value(self, x: Vector) -> float:
+        return float(self._cost.value(x)[0])
+
+    def gradient(self, x: Vector) -> Vector:
+        if self._gradient:
+            return np.asarray(self._gradient(x), float).reshape(self.size)
+        return self._cost.linearised(x)[1].ravel()
+
+    def project(self, x: Vector) -> Vector:
+        return self._common.prox(-x, 1.0) if self._common else x
+
+    def project_own(self, x: Vector) -> Vector:
+        return self._own.prox(-x, 1.0) if self._own else x
+
+    def private(self, x: Vector) -> tuple[Vector, Vector]:
+        return self._limits.linearised(x)
+
+    def coupled(self, x: Vector) -> tuple[Vector, Vector]:
+        return self._coupled.linearised(x)
+
+    def coupled_values(self, x: Vector) -> Vector:
+        return self._coupled.value(x)
+
+    def scales(self) -> Scales:
+        """From two far-apart points of the agent's set: its size, slope and curvature."""
+        ends = [self.project_own(np.full(self.size, far)) for far in (-1e4, 1e4)]
+        ends = [end if np.abs(end).max() < 1e3 * 9 else end / 1e4 for end in ends]
+        one, other = (self.project_own(0.9 * a + 0.1 * b) for a, b in (ends, ends[::-1]))
+        apart = float(np.linalg.norm(one - other))
+        power = float(np.abs(ends).mean())
+        try:
+            gradients = self.gradient(one), self.gradient(other)
+        except SolverError:
+            return Scales(power, 0.0, 0.0, 0.0)
+        slope = float(np.abs(gradients).mean())
+        curvature = float(np.linalg.norm(gradients[0] - gradients[1])) + slope
+        return Scales(power, slope, 0.0, curvature / apart if apart > 1e-9 else 0.0)
+
+    @cached_property
+    def _limits(self) -> Function:
+        rows = []
+        for constraint in self._private:
+            if isinstance(constraint, cp.constraints.Inequality):
+                rows.append(constraint.expr)
+            elif isinstance(constraint, cp.constraints.Equality):
+                rows += [constraint.expr, -constraint.expr]
+            else:
+                raise SolverError(f"the constraint {constraint} is not of the form g(x) <= 0")
+        return Function(self._x, joined(rows))
+
+
+def _projector(x: Any, constraints: Sequence[Any]) -> Local | None:
+    if not constraints:
+        return None
+    local, _ = local_solver(Recipe(lambda _: Statement(0.0, list(constraints), x), power=1.0))
+    local.hold(Coupling.between(NOTHING, NOTHING), 1.0)
+    return local

@@ -1,0 +1,105 @@
+"""A local problem as stated in cvxpy, before any solver sees it."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import Vector
+
+# cvxpy keeps global state, and the agents of a process share compiled problems.
+CVXPY_LOCK = threading.RLock()
+
+Layout = dict[str, tuple[int, ...]]
+
+
+@dataclass
+class Statement:
+    cost: Any
+    constraints: list[Any]
+    use: Any  # an affine vector: what this agent adds to the coupling
+    outputs: dict[str, Any] = field(default_factory=dict)  # affine; reported with the plan
+    priced: dict[str, Any] = field(default_factory=dict)  # constraints whose multipliers we report
+
+    @property
+    def layout(self) -> Layout:
+        return {name: expression(each).shape for name, each in self.outputs.items()}
+
+    @property
+    def details(self) -> Any:
+        return joined(self.outputs.values())
+
+
+@dataclass
+class Recipe:
+    """`state(numbers)`. Recipes with the same `key` are compiled once, with parameters.
+
+    A number whose name ends in "quadratic" must not be negative.
+    """
+
+    state: Callable[[Mapping[str, Any]], Statement]
+    numbers: dict[str, Any] = field(default_factory=dict)
+    key: Hashable | None = None
+    power: float | None = None  # a typical use, where the bounds would mislead
+
+    def statement(self) -> Statement:
+        with CVXPY_LOCK:
+            return self.state(self.numbers)
+
+
+def expression(value: Any) -> Any:
+    return value if isinstance(value, cp.Expression) else cp.Constant(np.asarray(value, float))
+
+
+def joined(parts: Iterable[Any]) -> Any:
+    """One flat vector, or None for nothing at all."""
+    flat = [part if part.ndim == 1 else cp.vec(part, order="C") for part in map(expression, parts)]
+    return None if not flat else flat[0] if len(flat) == 1 else cp.hstack(flat)
+
+
+def unpacked(layout: Layout, details: Vector) -> dict[str, Vector]:
+    named, start = {}, 0
+    for name, shape in layout.items():
+        size = int(np.prod(shape))
+        named[name] = details[start : start + size].reshape(shape)
+        start += size
+    return named
+
+
+def check_convex(constraints: Iterable[Any], **parts: tuple[Any, str]) -> None:
+    """Refuse what no method here can solve, naming the expression.
+
+    Each of `parts` is an expression and the curvature that it must have.
+    """
+    named = []
+    for name, (part, curvature) in parts.items():
+        if not getattr(part, f"is_{curvature}")():
+            raise InputError(f"its {name} is not {curvature} by cvxpy's rules: {_culprit(part)}")
+        named.append(part)
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise InputError(f"{_short(constraint)} is not a cvxpy constraint")
+        if not constraint.is_dcp() or type(constraint).__name__ == "FiniteSet":
+            raise InputError(f"the constraint {_short(constraint)} is not convex by cvxpy's rules")
+        named.append(constraint)
+    for part in named:
+        for variable in part.variables():
+            if variable.attributes["integer"] or variable.attributes["boolean"]:
+                raise InputError(f"the variable {variable.name()} is integer, in {_short(part)}")
+        for parameter in part.parameters():
+            if parameter.value is None:
+                raise InputError(f"the parameter {parameter.name()} has no value")
+
+
+def _culprit(part: Any) -> str:
+    """The smallest piece that breaks the rules, or the whole if only its sign is wrong."""
+    return next((_culprit(each) for each in part.args if not each.is_dcp()), _short(part))
+
+
+def _short(part: Any) -> str:
+    text = " ".join(str(part).split())
+    return text if len(text) <= 200 else text[:200] + " …"
