@@ -1,0 +1,36 @@
+"""`peerwatt generate`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def generate(
+    kind: Annotated[str, Argument(help="ev, thermostats or grid.")],
+    agents: Annotated[int, Option(min=1, help="How many.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="A .toml or .json file.", metavar="FILE")
+    ],
+    seed: Annotated[int, Option(help="The same seed gives the same file.")] = 0,
+    shape: Annotated[
+        str | None, Option(help="regular, ring, line, grid, star, complete or random.")
+    ] = None,
+    slots: Annotated[
+        int | None, Option(min=4, max=10_000, help="Cut the same hours finer or coarser.")
+    ] = None,
+) -> None:
+    """Write a feasible scenario of any size, in which the shared limit binds."""
+    from peerwatt.protocol.graphs import SHAPES
+    from peerwatt.scenarios.checking import unknown
+    from peerwatt.scenarios.generate import GENERATORS
+    from peerwatt.scenarios.writer import write_scenario
+
+    if kind not in GENERATORS:
+        raise unknown("kind", kind, GENERATORS)
+    if shape and shape not in SHAPES:
+        raise unknown("shape", shape, SHAPES)
+    document = GENERATORS[kind](agents, seed, *([slots] if slots else []))
+    write_scenario(document | ({"network": {"shape": shape}} if shape else {}), output)
+    print(f"wrote {output}: {agents} agents", file=sys.stderr)

@@ -1,0 +1,139 @@
+"""`peerwatt run`."""
+
+import secrets
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from peerwatt.protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from peerwatt.scenarios.result import Result
+    from peerwatt.scenarios.scenario import Scenario
+
+ScenarioArgument = Annotated[
+    str, Argument(help="A .toml or .json file, or a bundled name.", metavar="SCENARIO")
+]
+Tolerance = Annotated[
+    float | None, Option(help="Relative; 1e-4 unless the scenario says otherwise.")
+]
+MaxRounds = Annotated[int | None, Option(help="Give up after this many; 20000 by default.")]
+Simulate = Annotated[bool, Option("--simulate", help="No sockets: a seeded queue in their place.")]
+
+
+def run(
+    source: ScenarioArgument = "microgrid",
+    algorithm: Annotated[str | None, Option(help="See `peerwatt list`; auto by default.")] = None,
+    tolerance: Tolerance = None,
+    max_rounds: MaxRounds = None,
+    penalty: Annotated[
+        float | None, Option(help="An ADMM's penalty, in place of the derived one.")
+    ] = None,
+    step: Annotated[
+        float | None, Option(help="A gradient method's step is STEP / round^DECAY.")
+    ] = None,
+    decay: Annotated[float | None, Option(help="0 gives a fixed step.")] = None,
+    processes: Annotated[
+        int | None, Option(min=0, help="Spread the agents over this many; 0 gives each its own.")
+    ] = None,
+    verify: Annotated[bool, Option("--verify", help="Also solve centrally, and compare.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the result alone, as JSON.")] = False,
+    out: Annotated[
+        Path | None, Option(help="Save the result, schedule and trace here.", metavar="DIR")
+    ] = None,
+    keep: Annotated[bool, Option("--keep", help="Stay up, for curl and the browser.")] = False,
+    simulate: Simulate = False,
+    faults: Annotated[
+        str | None, Option(help="With --simulate: all, or some of delay,drop,crash,partition.")
+    ] = None,
+    seed: Annotated[int, Option(help="With --simulate: the same seed gives the same run.")] = 0,
+) -> None:
+    """Run every agent of a scenario on this machine, over TCP, until they agree."""
+    from peerwatt.node import saving, summary
+    from peerwatt.node.launcher import Launch
+    from peerwatt.node.security import Access
+    from peerwatt.protocol.faults import parse
+    from peerwatt.scenarios import loading, simulation
+    from peerwatt.scenarios.checking import within
+
+    if simulate and (keep or processes is not None):
+        raise InputError("--simulate has no sockets or processes, so no --keep or --processes")
+    if faults and not simulate:
+        raise InputError("--faults needs --simulate")
+    fault_kinds = parse(faults) if faults else ()
+    scenario = loading.load(source)
+    scenario.adjust(
+        name=algorithm,
+        tolerance=tolerance,
+        max_rounds=max_rounds,
+        penalty=penalty,
+        step=step,
+        decay=decay,
+    )
+    with within(source):
+        title = f"{scenario.facts.name}: {len(scenario.parties)} agents, {scenario.settings.name}"
+    if out:
+        saving.prepare(out)
+
+    with ExitStack() as stack:
+        if simulate:
+            with summary.live_progress(f"{title}, simulated") as watch:
+                result = simulation.simulate(scenario, seed, fault_kinds, watch)
+        else:
+            tokens = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
+            access = (
+                Access(True, Access.digest(tokens[0]), Access.digest(tokens[1])) if keep else None
+            )
+            if keep:
+                scenario.follow_clock()
+            launch = stack.enter_context(Launch(scenario, processes, access))
+            if keep:
+                _announce(launch.urls, *tokens)
+            with summary.live_progress(f"{title}, over TCP") as watch:
+                result = launch.result(watch)
+        code = _report(result, scenario, verify, as_json, out)
+        if keep:
+            _say("The nodes stay up; Ctrl-C stops them.")
+            try:
+                launch.stay(lambda words: _say(f"warning: {words}"))
+            except KeyboardInterrupt:
+                _say("stopped")
+    raise typer.Exit(code)
+
+
+def _report(
+    result: "Result", scenario: "Scenario", verify: bool, as_json: bool, out: Path | None
+) -> int:
+    from peerwatt.node import saving, summary
+    from peerwatt.scenarios import collect
+    from peerwatt.scenarios.result import EXIT_CODES
+
+    if verify:
+        collect.verify(result, scenario)
+    for words in result.warnings[:20]:
+        _say(f"warning: {words}")
+    if len(result.warnings) > 20:
+        _say(f"and {len(result.warnings) - 20} more warnings, which --json and --out have")
+    print(result.to_json() if as_json else summary.summary(result), flush=True)
+    if as_json and result.reason:
+        _say(f"{result.status}: {result.reason}")
+    if out:
+        saving.save(result, out)
+    if result.reference and not result.reference.agrees:
+        _say("error: the central solve disagrees with this result")
+        return 1
+    return EXIT_CODES[result.status]
+
+
+def _announce(urls: dict[str, str], token: str, operator: str) -> None:
+    for name, url in urls.items():
+        _say(f"{name}  {url}")
+    _say(f"token for writes: {token}\noperator's token: {operator}")
+
+
+def _say(words: str) -> None:
+    print(words, file=sys.stderr, flush=True)

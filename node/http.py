@@ -1,0 +1,193 @@
+"""A node's HTTP routes. docs/http.md describes them."""
+
+import asyncio
+import json
+import logging
+import socket
+import ssl
+import time
+from collections.abc import Callable
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from peerwatt.node import views
+from peerwatt.node.listener import Listener
+from peerwatt.node.metrics import metrics
+from peerwatt.node.runtime import Node
+from peerwatt.node.security import Access
+from peerwatt.protocol.errors import PeerwattError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.scenarios import changes
+from peerwatt.scenarios.party import Party
+
+MAX_CONNECTIONS = 128
+MAX_BODY = 2**20
+TIMEOUT = 15.0  # seconds, for a TLS handshake, a request's body, or an idle connection
+
+_quiet = logging.getLogger("peerwatt.http")
+_quiet.addFilter(lambda record: "aiohttp.http_exceptions" not in str(record.exc_info))  # port scans
+
+
+def _failure(kind: type[web.HTTPError], cause: str, **more: Any) -> web.HTTPError:
+    headers = {"WWW-Authenticate": "Bearer"} if kind is web.HTTPUnauthorized else None
+    text = json.dumps({"error": cause} | more) + "\n"
+    return kind(text=text, content_type="application/json", headers=headers)
+
+
+def _reply(body: Any) -> web.Response:
+    return web.Response(
+        text=json.dumps(body) + "\n",
+        content_type="application/json",
+        headers={"Cache-Control": "no-store"},
+    )
+
+
+@web.middleware
+async def _explaining(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except PeerwattError as error:
+        raise _failure(web.HTTPUnprocessableEntity, str(error)) from None
+
+
+class Routes:
+    def __init__(self, node: Node, access: Access) -> None:
+        self._node, self._access = node, access
+        assert isinstance(node.agent.owner, Party)
+        self._party = node.agent.owner
+        self._writing = asyncio.Lock()
+
+    def application(self) -> web.Application:
+        app = web.Application(client_max_size=MAX_BODY, middlewares=[_explaining])
+        app.add_routes(
+            [
+                web.get("/status", self._showing(views.status)),
+                web.get("/trace", self._showing(views.trace)),
+                web.get("/grid", self._showing(views.grid)),
+                web.get("/livez", self._showing(lambda _: {"live": True})),
+                web.get("/readyz", self._ready),
+                web.get("/metrics", self._metrics),
+                web.get("/schedule", self._schedule),
+                web.get("/agent", self._agent),
+                web.patch("/agent", self._change_agent),
+                web.patch("/grid", self._change_grid),
+                web.post("/{move:leave|join}", self._change_membership),
+            ]
+        )
+        return app
+
+    def _showing(self, view: Callable[[Node], Any]) -> Handler:
+        async def show(request: web.Request) -> web.Response:
+            return _reply(view(self._node))
+
+        return show
+
+    async def _ready(self, request: web.Request) -> web.Response:
+        if self._node.agent.ledger.plan is None:
+            raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet")
+        return _reply({"ready": True})
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        kind = "text/plain; version=0.0.4; charset=utf-8"
+        return web.Response(body=metrics(self._node), headers={"Content-Type": kind})
+
+    async def _schedule(self, request: web.Request) -> web.Response:
+        if not self._access.public:
+            self._require(request, self._access.owner, "this node's")
+        shown = views.schedule(self._node) or {}
+        if "power" not in shown:
+            raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet", **shown)
+        return _reply(shown)
+
+    async def _agent(self, request: web.Request) -> web.Response:
+        self._require(request, self._access.owner, "this node's")
+        agent = self._node.agent
+        return _reply(
+            {"devices": agent.ledger.own.get("devices", []), "problem": agent.progress.own_reason}
+        )
+
+    async def _change_agent(self, request: web.Request) -> web.Response:
+        self._require(request, self._access.owner, "this node's")
+        body, agent, party = await _body(request), self._node.agent, self._party
+        async with self._writing:
+            trial = changes.change_device(party, agent.ledger, body)
+            await self._node.solve(lambda: changes.check_model(party, trial))
+            # The ledger may have moved on during the check.
+            return self._amend(changes.change_device(party, agent.ledger, body))
+
+    async def _change_grid(self, request: web.Request) -> web.Response:
+        self._require(request, self._access.operator, "the operator's")
+        body, node = await _body(request), self._node
+        return self._amend(
+            changes.change_grid(self._party, node.agent.ledger, body, node.id, time.time())
+        )
+
+    async def _change_membership(self, request: web.Request) -> web.Response:
+        self._require(request, self._access.owner, "this node's")
+        node, leave = self._node, request.match_info["move"] == "leave"
+        return self._amend(
+            changes.change_membership(self._party, node.agent.ledger, node.id, leave, time.time())
+        )
+
+    def _amend(self, ledger: Ledger) -> web.Response:
+        try:
+            self._node.amend(ledger)
+        except OSError as error:
+            self._node.log.error("a change was refused, as it cannot be stored: %s", error)
+            raise _failure(
+                web.HTTPInsufficientStorage, f"not stored, so not applied: {error.strerror}"
+            ) from None
+        return _reply({"epoch": self._node.agent.epoch[0]})
+
+    def _require(self, request: web.Request, digest: str | None, whose: str) -> None:
+        if not self._access.grants(digest, request.headers.get("Authorization", "")):
+            raise _failure(
+                web.HTTPUnauthorized, f"this needs 'Authorization: Bearer' with {whose} token"
+            )
+
+
+async def _body(request: web.Request) -> Any:
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            return json.loads(await request.read())
+    except TimeoutError:
+        raise _failure(web.HTTPRequestTimeout, "the body did not arrive in time") from None
+    except (ValueError, RecursionError) as error:
+        raise _failure(web.HTTPBadRequest, f"the body is not JSON: {error}") from None
+
+
+class HttpServer:
+    """Serves an application through a `Listener`, so that slow clients cost a bounded amount."""
+
+    def __init__(
+        self, app: web.Application, server: socket.socket, tls: ssl.SSLContext | None = None
+    ) -> None:
+        self._runner = web.AppRunner(
+            app, access_log=None, logger=_quiet, keepalive_timeout=TIMEOUT, shutdown_timeout=1
+        )
+        self._server, self._tls = server, tls
+
+    async def start(self) -> None:
+        await self._runner.setup()
+        self._listener = Listener(self._server, self._serve, MAX_CONNECTIONS)
+
+    async def close(self) -> None:
+        await self._listener.close()
+        await self._runner.cleanup()
+
+    async def _serve(self, client: socket.socket, host: str) -> None:
+        assert self._runner.server is not None
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
+                    self._runner.server, client, ssl=self._tls
+                )
+        except OSError:
+            return
+        try:
+            while not transport.is_closing():
+                await asyncio.sleep(0.5)
+        finally:
+            transport.abort()

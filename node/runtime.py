@@ -1,0 +1,143 @@
+"""The asyncio driver: one agent, its links, its clock and its disk, joined by one pump."""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import TypeVar
+
+from peerwatt.node.links import Handlers, Links, Wiring
+from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.errors import PeerError
+from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.rounds import Work
+
+T = TypeVar("T")
+
+
+class Node:
+    def __init__(
+        self,
+        make_agent: Callable[[int, float], Agent],
+        wiring: Wiring,
+        solver: Executor,
+        save: Callable[[Ledger], None] = lambda _: None,
+    ) -> None:
+        """`make_agent` is given an incarnation and the time. `solver` must have one thread."""
+        self.agent = agent = make_agent(secrets.randbits(62), time.time())
+        self.id = agent.seat.id
+        self.log = logging.LoggerAdapter(logging.getLogger("peerwatt"), {"agent": self.id})
+        self.bytes_sent = self.bytes_received = 0
+        self.storage_problem: str | None = None
+        self.on_state: Callable[[], None] = lambda: None
+        self.on_stranger: Callable[[], None] = lambda: None
+        self._loop, self._solver, self._save = asyncio.get_running_loop(), solver, save
+        self._stored: Ledger | None = None
+        self._shown: tuple[int, str, bool] | None = None
+        self._solving: asyncio.Future[object] | None = None
+        self._closed = False
+        handlers = Handlers(self._link_up, agent.link_down, self._receive, self._vet)
+        self.links = Links(self.id, wiring, handlers, self.log)
+        self._timer = self._loop.call_later(0, self._tick)
+
+    async def close(self) -> None:
+        self._closed = True
+        self._timer.cancel()
+        await self.links.close()
+
+    def amend(self, ledger: Ledger) -> None:
+        """Store a change, and then plan with it. Raises OSError, and changes nothing, if it cannot."""
+        self._save(ledger)
+        self._stored = ledger
+        self.agent.amend(ledger)
+        self.pump()
+
+    async def solve(self, call: Callable[[], T]) -> T:
+        return await self._loop.run_in_executor(self._solver, call)
+
+    def pump(self) -> None:
+        """Carry out the agent's actions."""
+        agent = self.agent
+        if self._closed or (agent.ledger is not self._stored and not self._store()):
+            return
+        while agent.hangups:
+            self.links.hang_up(*agent.hangups.pop())
+        if outbox := agent.outbox:
+            connections = self.links.connections
+            for peer, frame in outbox:
+                if connection := connections.get(peer):
+                    connection.transport.write(frame)
+                    self.bytes_sent += len(frame)
+            outbox.clear()
+        if work := agent.work:
+            agent.work = None
+            if self._solving:
+                self._solving.cancel()  # an epoch that has ended needs no answer
+            self._solving = self._loop.run_in_executor(self._solver, work.call)
+            self._solving.add_done_callback(partial(self._solved, work))
+        if (
+            shown := (agent.epoch[0], agent.progress.state, agent.progress.finished)
+        ) != self._shown:
+            self._shown = shown
+            self._show()
+
+    def _link_up(self, peer: str) -> None:
+        self.agent.link_up(peer)
+        self.pump()
+
+    def _receive(self, peer: str, payload: bytes) -> None:
+        self.bytes_received += len(payload) + 4
+        self.agent.receive(peer, payload, time.time())
+        self.pump()
+
+    def _vet(self, peer: str) -> None:
+        if self.storage_problem:
+            raise PeerError(f"{self.id} cannot store its state")
+        if peer not in self.agent.links:
+            self.on_stranger()
+
+    def _solved(self, work: Work, future: asyncio.Future[object]) -> None:
+        if not future.cancelled():
+            self.agent.solved(work, future.exception() or future.result())
+            self.pump()
+
+    def _tick(self) -> None:
+        agent, now = self.agent, time.time()
+        self._timer = self._loop.call_later(agent.until_next_tick(now), self._tick)
+        agent.tick(now)
+        self.pump()
+
+    def _store(self) -> bool:
+        """A node that cannot store must promise nothing, so it goes silent until it can."""
+        ledger = self.agent.ledger
+        try:
+            self._save(ledger)
+        except OSError as error:
+            problem = f"cannot store its state: {error}"
+            if problem != self.storage_problem:
+                self.log.error("%s; it stays out of the network until it can", problem)
+            self.storage_problem = problem
+            for peer in list(self.links.connections):
+                self.links.hang_up(peer, problem)
+            self.agent.outbox.clear()
+            self.agent.hangups.clear()
+            return False
+        if self.storage_problem:
+            self.log.info("it can store its state again")
+        self._stored, self.storage_problem = ledger, None
+        return True
+
+    def _show(self) -> None:
+        progress, epoch = self.agent.progress, self.agent.epoch[0]
+        if progress.state == "running":
+            self.log.info("epoch %d: planning with %d members", epoch, progress.members)
+        elif progress.state == "converged":
+            self.log.info("epoch %d: converged after %d rounds", epoch, progress.round)
+        elif progress.finished:
+            self.log.warning(
+                "epoch %d: %s: %s", epoch, progress.state, progress.own_reason or progress.reason
+            )
+        self.on_state()

@@ -1,0 +1,121 @@
+"""`peerwatt node`: agents run from their own configs, until a signal ends them."""
+
+import asyncio
+import signal
+import time
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from peerwatt.node import security
+from peerwatt.node.config import NodeConfig, load_config, parse_address
+from peerwatt.node.http import HttpServer, Routes
+from peerwatt.node.links import Wiring
+from peerwatt.node.listener import bind
+from peerwatt.node.runtime import Node
+from peerwatt.node.state import StateFile
+from peerwatt.protocol import terms
+from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.checking import within
+from peerwatt.scenarios.scenario import party_of
+
+
+class Service:
+    """One configured node. Making it reads and checks every file; `start` opens the ports."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, folder = path, path.parent
+        self._modified = _modified(path)
+        self._config = config = load_config(path)
+        with within(path):
+            part = replace(config.agent, device=msgspec.to_builtins(config.agent.device))
+            self._party = party_of(config, part, folder.resolve(), live=True)
+        peers, http = config.peers, config.http
+        secret = (
+            security.read_secret(folder / peers.secret_file).encode() if peers.secret_file else b""
+        )
+        contexts = security.peer_contexts(peers.tls, folder) if peers.tls else ()
+        self._security = security.PeerSecurity(secret, *contexts)
+        token = security.read_secret(folder / http.token_file)
+        self._access = security.Access(
+            http.public, security.Access.digest(token), http.operator_sha256
+        )
+        self._https = security.https_context(http.tls, folder) if http.tls else None
+        self._state = StateFile(folder / config.state, config)
+        ledger = self._state.load(self._party.first_ledger(config.members))
+        self._ledger = replace(ledger, terms=terms.merged(ledger.terms, config.roster))
+
+    async def start(self, stack: AsyncExitStack, solver: Executor) -> None:
+        config = self._config
+        servers = [
+            stack.enter_context(bind(*parse_address(each.listen)))
+            for each in (config.peers, config.http)
+        ]
+        neighbours = [each.neighbour() for each in config.neighbour]
+
+        def agent(incarnation: int, now: float) -> Agent:
+            return Agent(config.seat, neighbours, self._party, self._ledger, incarnation, now)
+
+        wiring = Wiring(servers[0], config.addresses, config.scenario, self._security)
+        self.node = node = Node(agent, wiring, solver, self._state.save)
+        stack.push_async_callback(node.close)
+        # A name that we do not know may be a member that `deploy` has just added to our config.
+        node.on_stranger = self.reload
+        http = HttpServer(Routes(node, self._access).application(), servers[1], self._https)
+        await http.start()
+        stack.push_async_callback(http.close)
+        node.log.info(
+            "listening for peers on %s and for HTTP on %s", config.peers.listen, config.http.listen
+        )
+
+    def reload(self) -> None:
+        """Take new neighbours and members from the config, if it has changed."""
+        if self._modified == (modified := _modified(self._path)):
+            return
+        self._modified, node = modified, self.node
+        try:
+            config = load_config(self._path)
+        except InputError as error:
+            return node.log.error("keeping the old config: %s", error)
+        if _fixed_part(config) != _fixed_part(self._config):
+            node.log.warning("the config has changes that take effect only after a restart")
+        if (
+            config.scenario == self._config.scenario
+            and config.agent.area == self._config.agent.area
+        ):
+            node.log.info("reloaded its neighbours")
+            node.agent.rewire(
+                [each.neighbour() for each in config.neighbour], config.roster, time.time()
+            )
+            node.links.rewire(config.addresses)
+            node.pump()
+
+
+def _fixed_part(config: NodeConfig) -> NodeConfig:
+    return replace(config, members=1, retired=[], neighbour=[])
+
+
+def _modified(path: Path) -> int | None:
+    try:
+        return path.stat().st_mtime_ns
+    except OSError:
+        return None
+
+
+async def serve(services: list[Service]) -> None:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    solver = ThreadPoolExecutor(1, "solver")
+    async with AsyncExitStack() as stack:
+        stack.callback(solver.shutdown, wait=False, cancel_futures=True)
+        for service in services:
+            await service.start(stack, solver)
+        loop.add_signal_handler(signal.SIGHUP, lambda: [service.reload() for service in services])
+        await stop.wait()
+        for service in services:
+            service.node.log.info("stopping")

@@ -1,0 +1,120 @@
+"""A run as a person reads it in a terminal."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+
+from peerwatt.protocol.progress import Progress
+from peerwatt.scenarios.result import Result
+
+BARS = "▁▂▃▄▅▆▇█"
+SPARK_WIDTH = 60
+
+
+@contextmanager
+def live_progress(title: str) -> Iterator[Callable[[Progress], None]]:
+    """On a terminal, one line that updates; elsewhere, a line every two seconds."""
+    console, last = Console(stderr=True, markup=False, highlight=False), time.monotonic()
+    print(title, file=sys.stderr, flush=True)
+
+    def watch(progress: Progress) -> None:
+        nonlocal last
+        if time.monotonic() - last >= (0.1 if console.is_terminal else 2):
+            last, line = time.monotonic(), "connecting and compiling"
+            if progress.state != "connecting":
+                line = f"round {progress.round}"
+            if check := progress.latest:
+                line += f"  gap {_small(check.gap)}  violation {_small(check.violation)}"
+            print(
+                f"\r\x1b[K{line}" if console.is_terminal else line,
+                end="" if console.is_terminal else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    try:
+        yield watch
+    finally:
+        if console.is_terminal:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def summary(result: Result) -> str:
+    rounds = f"{result.rounds} rounds of {result.algorithm}, {result.seconds:.2f} s"
+    rows = [("status", f"{result.status} after {rounds}")]
+    if result.reason:
+        rows.append(("reason", result.reason))
+    if result.objective is not None and result.status != "infeasible":
+        is_peak = result.grid and result.grid.objective == "peak"
+        if not is_peak:
+            rows.append(("cost" if result.horizon else "objective", number(result.objective)))
+        rows += _energy_rows(result) if result.horizon else []
+        figures = f"{_small(result.gap)}, violation {_small(result.violation)}"
+        rows.append(("gap", f"{figures} (tolerance {result.tolerance:g})"))
+    if reference := result.reference:
+        found = "infeasible" if reference.objective is None else number(reference.objective)
+        error = "" if reference.error is None else f", error {_small(reference.error)}"
+        rows.append(("central", found + error + ("" if reference.agrees else ": IT DISAGREES")))
+    return "\n".join(f"{label:<11}{text}" for label, text in rows)
+
+
+def _energy_rows(result: Result) -> list[tuple[str, str]]:
+    total, unit, grid = result.total, result.unit, result.grid
+    limit = grid.import_limit if grid else None
+    if grid is None or (limit and not any(limit) and grid.export_limit == limit):
+        # An island's total is 0, so what is consumed says more.
+        powers = [d["power"] for agent in result.agents.values() for d in agent.devices]
+        total = [sum(max(p, 0) for p in slot) for slot in zip(*powers, strict=True)] or total
+        rows = [("peak", f"{number(max(total))} {unit} of demand, all met by own supply")]
+    else:
+        slot = max(range(len(total)), key=total.__getitem__)
+        against = ", no limit"
+        if limit:
+            binding = sum(
+                bound - draw <= 1e-3 * max(bound, total[slot])
+                for bound, draw in zip(limit, total, strict=True)
+            )
+            against = f" of a limit of {limit[slot]:g} {unit}, which binds in {binding} of {len(total)} slots"
+        rows = [("peak", f"{total[slot]:.5g} {unit}{against}")]
+    if len(total) > 1:
+        rows.append(
+            (
+                "total draw",
+                f"{sparkline(total)}  {_tidy(min(total), total):.4g} to {max(total):.4g} {unit}",
+            )
+        )
+    else:
+        prices = [price[0] for price in result.bus_prices.values()] or result.price
+        span = " to ".join(dict.fromkeys(f"{price:.4g}" for price in (min(prices), max(prices))))
+        rows.append(("price", f"{span} per {unit}h"))
+    if result.lines:
+        full = [
+            name
+            for name, line in result.lines.items()
+            if line.limit and max(map(abs, line.flow)) >= 0.999 * line.limit
+        ]
+        rows.append(("congested", ", ".join(full[:8]) + " and more" * (len(full) > 8) or "no line"))
+    return rows
+
+
+def sparkline(values: list[float]) -> str:
+    step = -(-len(values) // SPARK_WIDTH)
+    values = [max(values[start : start + step]) for start in range(0, len(values), step)]
+    low = min(*values, 0)
+    span = max(values) - low or 1.0
+    return "".join(BARS[round((value - low) / span * (len(BARS) - 1))] for value in values)
+
+
+def number(value: float) -> str:
+    return f"{value:,.2f}" if abs(value) >= 1000 else f"{value:.6g}"
+
+
+def _tidy(value: float, among: list[float]) -> float:
+    return 0.0 if abs(value) < 1e-4 * max(map(abs, among)) else value
+
+
+def _small(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.1e}" if value else "0"

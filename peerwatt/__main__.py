@@ -1,0 +1,3 @@
+from peerwatt.node.cli import main
+
+main()
