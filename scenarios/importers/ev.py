@@ -1,7 +1,7 @@
 """One day of charging sessions as cars that share a connection."""
 
 import math
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from pathlib import Path
 
 from peerwatt.protocol.errors import InputError
@@ -67,16 +67,11 @@ def import_sessions(
     if short:
         notes.append(f"even alone, at {max_power:g} kW, these fall short: {', '.join(short)}")
 
-    def when(moment: datetime) -> datetime | float:
-        # Rounded down, so that the last departure stays inside the horizon.
-        return moment if moment.tzinfo else math.floor((moment - midnight) / _HOUR * 1e8) / 1e8
-
-    start = {"start": midnight} if midnight.tzinfo else {}
     document = {
         "format": 1,
         "name": f"{scenario_name(path)[:40]}-{day}",
         "unit": "kW",
-        "horizon": {"slots": slots, "minutes": minutes, **start},
+        "horizon": {"slots": slots, "minutes": minutes, "start": midnight},
         "grid": {"import_limit": limit, "price": price},
         "agent": [
             {
@@ -84,8 +79,8 @@ def import_sessions(
                 "model": "ev",
                 "energy": tidy(session.energy),
                 "max_power": max_power,
-                "arrive": when(session.arrive),
-                "depart": when(session.depart),
+                "arrive": session.arrive,
+                "depart": session.depart,
                 "shortfall_cost": shortfall_cost,
             }
             for name, session in zip(ids, sessions, strict=True)

@@ -18,6 +18,7 @@ from peerwatt.scenarios.importers.matlab_arithmetic import (
     select,
 )
 from peerwatt.scenarios.importers.matlab_statements import CONTINUED, Statement, split_statements
+from peerwatt.scenarios.tables.table import MAX_CELLS
 from peerwatt.scenarios.text import read_text
 
 MAX_STATEMENTS = 1000
@@ -71,6 +72,8 @@ def read_case_file(path: Path, encoding: str | None = None) -> CaseFile:
                 _follow(statement, case)
             except NotArithmeticError as cause:
                 raise _refusal(case, statement, str(cause)) from None
+            if sum(table.size for table in case.variables.values()) > MAX_CELLS:
+                raise InputError(f"{path}: more numbers than the limit of {MAX_CELLS:,}")
     return case
 
 
@@ -102,7 +105,7 @@ def _follow(statement: Statement, case: CaseFile) -> None:
     if assignment is None:
         raise NotArithmeticError("it is no assignment")
     name, cells, value = assignment["name"], assignment["cells"], assignment["value"].strip()
-    if f"{name}." == case.struct:
+    if f"{name}." == case.struct and (case.variables or value not in ("struct", "struct()")):
         raise NotArithmeticError("it takes the case from elsewhere")
     part = name.removeprefix(case.struct).split(".")[0]
     if case.struct and name.startswith(case.struct) and part not in TABLES:
@@ -115,7 +118,7 @@ def _follow(statement: Statement, case: CaseFile) -> None:
     elif re.fullmatch(r"\[[^\[\]]*\]", value):
         first_line = statement.line + _line_count(text[: text.index("[")])
         case.variables[name], case.row_lines[name] = _literal(value[1:-1], first_line, name, case)
-    elif value.startswith(("'", '"', "{")):
+    elif value.startswith(("'", '"', "{")) or f"{name}." == case.struct:
         case.variables.pop(name, None)  # text, which no table can be computed from
     else:
         case.variables[name] = evaluate(value, case.variables)

@@ -36,7 +36,7 @@ class _Thermal(msgspec.Struct):
     ramp_down_limit: Power
     piecewise_production: Annotated[list[_Point], msgspec.Meta(min_length=1)]
     power_output_t0: Power | None = None
-    must_run: bool = False
+    must_run: bool | float = False
 
 
 class _Renewable(msgspec.Struct):

@@ -111,12 +111,14 @@ def read_energies(
     unit = stated_unit(table, column, numbers.unit, is_price=False)
     if choices.energy_unit:
         unit = parse_unit(choices.energy_unit)
-    if unit is None and not choices.energy_unit and 0.1 < known[len(known) // 2] < _MOST_KWH / 5:
+    typical = known[len(known) // 2] * (unit.size if unit else 1)
+    if unit is None and not choices.energy_unit and 0.1 < typical < _MOST_KWH / 5:
         notes.append(f"energy: {column.name!r}, taken for kWh by its size (else --energy-unit)")
         return column, numbers.values
-    if unit is None or not unit.is_energy:
+    if unit is None or not unit.is_energy or (typical > _MOST_KWH and not choices.energy_unit):
         raise table.error(
-            f"the unit of {column.name!r} is unclear; give --energy-unit Wh, kWh or MWh"
+            f"the unit of {column.name!r}, with values such as {known[len(known) // 2]:g}, is "
+            "unclear; give --energy-unit Wh, kWh or MWh"
         )
     notes.append(f"energy: {column.name!r}, in {unit.name}")
     return column, [None if value is None else value * unit.size for value in numbers.values]

@@ -148,14 +148,14 @@ def _choose_separator(head: str, path: Path, settings: Settings) -> str:
     if 2 * whole_lines > len(lines) > _data_cells(samples[best]):
         return ONE_COLUMN
     texts = [row.cells[0] for row in lines if not holds_data(row.cells[0])]
-    if best == "," and all(len(row.cells) <= 2 for row in samples[best]):
+    if best == "," and whole_lines and all(len(row.cells) <= 2 for row in samples[best]):
         # Lines like "0,25" are one number or two. Only a header can tell.
         if not texts:
             raise InputError(
                 f"{path}: {lines[0].cells[0]!r} could be one number or two columns; give "
                 f"{settings.option('separator', 'none')} or {settings.option('separator', ',')}"
             )
-        if whole_lines and not any("," in text for text in texts):
+        if not any("," in text for text in texts):
             return ONE_COLUMN
     return best
 

@@ -38,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_numeric(column: Column) -> bool:
-    return 2 * sum(map(is_number, column.sample)) > len(column.sample)
+    return 2 * sum(map(is_number, column.sample)) >= len(column.sample) > 0
 
 
 def read_numbers(table: Table, column: Column, notes: list[str]) -> Numbers:

@@ -18,7 +18,7 @@ def read_table(path: Path, settings: Settings) -> Table:
         raise InputError(f"{path}: the file is empty")
     if re.match(r"<[?!a-zA-Z]\w*[\s>]", head):
         raise InputError(f"{path}: this is XML or a web page, not a table; export it as CSV")
-    is_json = re.match(r'\{|\[\s*[\[\]{"\d-]', head)
+    is_json = path.suffix.lower() == ".json" or re.match(r'\{|\[\s*[\[\]{"\d-]', head)
     table = (read_records if is_json else read_delimited)(text, path, settings)
     if code_page:
         note = f"read as {code_page}; if names look wrong, give {settings.option('encoding')}"

@@ -12,6 +12,7 @@ from peerwatt.scenarios.tables.table import Settings, name_lines
 from peerwatt.scenarios.tables.timeline import Timeline
 
 Floats = NDArray[np.float64]
+_HOLES_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Profile:
     values: Floats
     lines: NDArray[np.intp]
     row_noun: str
+    left_out: tuple[str, ...]  # rows without a time or a number, as told to the user
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
@@ -69,12 +71,14 @@ def resample(
 def uncovered(profile: Profile, first: float, last: float) -> InputError:
     timeline = profile.timeline
     begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
-    another = timeline.clock(begin).date().isoformat()
-    hint = f"; to use another day's, give e.g. {profile.settings.option('day', another)}"
+    hints = [note[:200] for note in profile.left_out]
+    if timeline.dated and (last <= begin or first >= end):
+        day = timeline.clock(begin + DAY - 1).date() if end - begin > DAY else timeline.clock(begin)
+        hints = [f"to use another day's, give e.g. {profile.settings.option('day', f'{day:%F}')}"]
     return profile.error(
         f"{profile.name!r} runs from {timeline.spell(begin)} to {timeline.spell(end)}, but is "
         f"needed from {timeline.spell(first)} to {timeline.spell(last)}"
-        + (hint if timeline.dated and not begin <= first < end else "")
+        + "".join(f"; {hint}" for hint in hints)
     )
 
 
@@ -92,7 +96,8 @@ def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[s
             )
     values = profile.values[rows]
     in_hole = (instants > timeline.ends[rows]) & (rows < timeline.starts.size - 1)
-    for row in np.unique(rows[in_hole]).tolist():
+    holes = np.unique(rows[in_hole]).tolist()
+    for count, row in enumerate(holes):
         begin, end = timeline.ends[row], timeline.starts[row + 1]
         hole = (
             f"{profile.name!r} has no value from {timeline.spell(begin)} to {timeline.spell(end)} "
@@ -102,7 +107,12 @@ def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[s
             raise profile.error(
                 f"{hole}; to bridge it, raise {option('max_gap')} to {(end - begin) / 3600:g} hours"
             )
-        notes.append(f"{hole}; bridged by a straight line")
-        inside = in_hole & (rows == row)
-        values[inside] = np.interp(instants[inside], [begin, end], profile.values[row : row + 2])
+        if count < _HOLES_NAMED:
+            notes.append(f"{hole}; bridged by a straight line")
+    if len(holes) > _HOLES_NAMED:
+        notes.append(f"{len(holes) - _HOLES_NAMED} more holes are bridged likewise")
+    before = rows[in_hole]
+    along = instants[in_hole] - timeline.ends[before]
+    along /= timeline.starts[before + 1] - timeline.ends[before]
+    values[in_hole] = (1 - along) * profile.values[before] + along * profile.values[before + 1]
     return values

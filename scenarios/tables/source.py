@@ -121,16 +121,16 @@ def _profile(
     minutes: float,
     notes: list[str],
 ) -> Profile:
-    notes += times.notes
+    left_out = []
     timeless = [row for row, stamp in enumerate(times.stamps) if stamp is None]
     if timeless:
         example = times.column.cells[timeless[0]]
-        notes.append(
+        left_out.append(
             f"left out {table.place(timeless)}: no time in {times.column.label} ({example!r})"
         )
     if numberless := sorted(set(empty) - set(timeless)):
         example = column.cells[numberless[0]]
-        notes.append(
+        left_out.append(
             f"left out {table.place(numberless)}: no number in {column.name!r} ({example!r})"
         )
     if len(timeless) + len(numberless) == len(by_row):
@@ -138,7 +138,19 @@ def _profile(
     timeline = _timeline(times, frozenset(timeless + numberless), minutes)
     lines = np.asarray(table.lines, dtype=np.intp)[timeline.rows]
     values = by_row[timeline.rows]
-    return Profile(table.path, column.name, table.settings, timeline, values, lines, table.row_noun)
+    notes += times.notes + left_out
+    if not timeline.even:
+        notes.append("its rows are unevenly spaced, so each value holds until the next row")
+    return Profile(
+        table.path,
+        column.name,
+        table.settings,
+        timeline,
+        values,
+        lines,
+        table.row_noun,
+        tuple(left_out),
+    )
 
 
 def _note_other_step(file: File, source: Source, notes: list[str]) -> None:

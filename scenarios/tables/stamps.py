@@ -5,7 +5,7 @@
 
 import re
 import unicodedata
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -31,19 +31,19 @@ _MONTH_NAMES = (
 )
 _WEEKDAY = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so|[a-z]+(tag|dag)")
 _FILLERS = {"st", "nd", "rd", "th", "of", "de", "at", "um", "kl", "mittwoch"}
-_ZONE_HOURS = {
+ZONE_HOURS = {
     **dict.fromkeys(["z", "utc", "gmt", "wet"], 0),
     **dict.fromkeys(["cet", "mez", "bst", "west"], 1),
     **dict.fromkeys(["cest", "mesz", "eet"], 2),
 }
-_ZONE_HOURS |= {"eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "edt": -4}
-_ZONE_HOURS |= {"est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+ZONE_HOURS |= {"eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "edt": -4}
+ZONE_HOURS |= {"est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _TIME = re.compile(
     r"(?:^|(?<=[ T_,]))(?P<hour>\d\d?)"
     r"(?:(?:[:h]|(?<= \d\d)\.|(?<= \d)\.)(?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
     r"|(?= ?[ap]\.?m))"
     r" ?(?:(?P<half>[ap])\.?m\.?|uhr|h)?"
-    rf" ?\(?(?P<zone>{'|'.join(_ZONE_HOURS)})?\)?"
+    rf" ?\(?(?P<zone>{'|'.join(ZONE_HOURS)})?\)?"
     r" ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
     r"(?: ?\[[\w/+-]+\]| [a-z]{3,4})??(?P<year> \d{4})?$",
     re.I | re.A,
@@ -60,6 +60,7 @@ class Stamp(NamedTuple):
 def parse_stamp(cell: str) -> Stamp | None:
     if len(cell) > _LONGEST:
         return None
+    cell = cell.replace(":", "T") if re.fullmatch(r"\d{8}:\d{4}", cell) else cell  # PVGIS
     if re.match(r"\d{8}T\d\d|\d{4}-\d\d-\d\d[T ]\d\d(:|$)", cell) and (stamp := _iso(cell)):
         return stamp
     time = _TIME.search(cell)
@@ -80,10 +81,10 @@ def parse_stamp(cell: str) -> Stamp | None:
     if time["sign"]:
         zone = timezone(timedelta(minutes=offset if time["sign"] == "+" else -offset))
     elif time["zone"]:
-        zone = timezone(timedelta(hours=_ZONE_HOURS[time["zone"].lower()]))
+        zone = timezone(timedelta(hours=ZONE_HOURS[time["zone"].lower()]))
     elif re.search(r" (?!uhr)[a-z]{3,4}$", time[0], re.I):
         return None  # a zone that we do not know
-    return Stamp(dates, seconds, zone) if dates or zone in (None, UTC) else None
+    return Stamp(dates, seconds, zone) if dates or time["sign"] != "-" else None  # 10:00-11:00
 
 
 def split_span(cell: str) -> tuple[str, str] | None:

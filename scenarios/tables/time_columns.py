@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
-from peerwatt.scenarios.tables.stamps import DAY, parse_stamp, split_span
+from peerwatt.scenarios.tables.stamps import DAY, ZONE_HOURS, parse_stamp, split_span
 from peerwatt.scenarios.tables.table import Column, Table, words
 
 _START = re.compile(
@@ -16,10 +17,10 @@ _END = re.compile(
     r"end(e|ed|ing|time|date|zeit\w*|datum)?|stop\w*|depart\w*|to|until|bis|til|tot|out|unplug\w*"
     r"|disconnect\w*|plug(ged)?out|abfahrt|fin|fine|finish\w*|slutt?|eind\w*|he|ladeende"
 )
-_TIME_WORD = re.compile(
-    r"\w*(time|stamp|date|datum|zeit)\w*|ts|t|epoch|unix|utc|dato|fecha|day|tid"
-)
+_TIME_WORD = re.compile(r"\w*(time|stamp|date|datum|zeit)\w*|epoch|unix|utc|dato|fecha|tid")
+_PERHAPS_TIME_WORD = re.compile(r"ts|t|data|day")
 _PERIOD_WORD = re.compile(r"hours?|hr|he|stunde|heure|hora|ora|uur|time|period[eo]?|interval|sp")
+_READING_WORD = re.compile(r"\w*meter\w*|zähler\w*|reading|[km]?wh?|id")  # as in `MeterStart`
 DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|elapsed")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -52,7 +53,12 @@ def says(column: Column, pattern: re.Pattern[str]) -> bool:
 def find_time_columns(table: Table) -> list[TimeColumn]:
     found = _dates_in_parts(table)
     for column in table.columns[:_WIDEST]:
-        if not says(column, DURATION_WORD):
+        if found and _counts_within_days(column, found[-1]):
+            found.append(TimeColumn(column.name, column.cells, "period"))
+        elif found and found[-1].kind in ("moment", "clock") and _holds_zones(column):
+            pairs = zip(found[-1].cells, column.cells, strict=True)
+            found[-1] = replace(found[-1], cells=[f"{time} {zone}".strip() for time, zone in pairs])
+        elif not says(column, DURATION_WORD):
             found += _classify(column, trust_numbers=not table.has_header)
     return _pair_with_dates(found)
 
@@ -63,7 +69,7 @@ def named_time_columns(table: Table, name: str) -> list[TimeColumn]:
     chosen = [table.column(part.strip()) for part in ([name] if is_one else name.split("+", 1))]
     found = []
     for column in chosen:
-        if not (kinds := _classify(column, trust_numbers=True)):
+        if not (kinds := _classify(column, trust_numbers=True, chosen=True)):
             example = f", such as {column.sample[0]!r}" if column.sample else ""
             raise table.error(f"the cells of {column.name!r} are not dates or times{example}")
         found += kinds
@@ -87,15 +93,19 @@ def role_of(name: str) -> str | None:
     return None
 
 
-def _classify(column: Column, trust_numbers: bool) -> list[TimeColumn]:
+def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list[TimeColumn]:
     sample = column.sample
     if not sample:
         return []
     if sum(bool(re.fullmatch(r"\d{5,19}([.,]\d+)?", cell)) for cell in sample) > len(sample) / 2:
-        if not (trust_numbers or says(column, _TIME_WORD) or role_of(column.name)):
+        named = says(column, _TIME_WORD) or role_of(column.name) is not None
+        hinted = (named or says(column, _PERHAPS_TIME_WORD)) and not says(column, _READING_WORD)
+        if not (trust_numbers or hinted):
             return []
-        serial = says(column, _TIME_WORD) or role_of(column.name) is not None
-        column = Column(column.name, [_number_as_text(cell, serial) for cell in column.cells])
+        # A spreadsheet's day numbers look like any load in MW, so they need a clear name.
+        column = Column(
+            column.name, [_number_as_text(cell, named or chosen) for cell in column.cells]
+        )
         sample = column.sample
         if len(sample) < len(column.cells) / 2:
             return []
@@ -114,7 +124,7 @@ def _classify(column: Column, trust_numbers: bool) -> list[TimeColumn]:
         timed = any(stamp.seconds or stamp.zone for stamp in stamps)
         return [TimeColumn(column.name, column.cells, "moment" if timed else "date")]
     numbered = sum(period_number(cell) is not None for cell in sample) > 0.9 * len(sample)
-    if numbered and says(column, _PERIOD_WORD):
+    if numbered and (chosen or says(column, _PERIOD_WORD)):
         return [TimeColumn(column.name, column.cells, "period")]
     return []
 
@@ -123,6 +133,23 @@ def period_number(cell: str) -> int | None:
     """`7`, `H7`, or `2B` for the repeated hour."""
     match = re.fullmatch(r"(?:HE? ?)?(\d{1,3})(?:[.,]0+)?[ABXab*]?", cell, re.A)
     return int(match[1]) if match else None
+
+
+def _counts_within_days(column: Column, dates: TimeColumn) -> bool:
+    """Whatever its name, a column that counts up while the date stays is the hour or period."""
+    if dates.kind != "date":
+        return False
+    rows = list(zip(dates.cells[:100], map(period_number, column.cells), strict=False))
+    steps = [
+        abs(late - early)
+        for (day, early), (next_day, late) in pairwise(rows)
+        if day == next_day and early is not None and late is not None
+    ]
+    return len(steps) >= 20 and steps.count(1) > 0.9 * len(steps)
+
+
+def _holds_zones(column: Column) -> bool:
+    return bool(column.sample) and all(cell.lower() in ZONE_HOURS for cell in column.sample)
 
 
 def _holds_spans(sample: list[str]) -> bool:
@@ -162,8 +189,8 @@ def _dates_in_parts(table: Table) -> list[TimeColumn]:
     parts = {column.name.casefold(): column.cells for column in table.columns}
     if not {"year", "month", "day"} <= parts.keys():
         return []
-    if any(parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[:1]
-           if len(cell) > 8):  # fmt: skip
+    firsts = (parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[:1])
+    if any(stamp and stamp.dates for stamp in firsts):
         return []  # they only repeat a date that is there in full
     cells = list(map("-".join, zip(parts["year"], parts["month"], parts["day"], strict=True)))
     if not {"hour", "minute"} <= parts.keys():

@@ -23,6 +23,7 @@ class Timeline:
     zone: tzinfo | None  # of the local clock, where its rule is known
     absolute: bool  # whether the file says where on earth its times are
     dated: bool
+    even: bool  # whether the rows keep a rhythm, in which a hole would show
 
     def instant(self, moment: datetime) -> float:
         """Where a moment falls. Unless both sides have a zone, it goes by the clock on the wall."""
@@ -68,14 +69,23 @@ def build_timeline(times: RowTimes, rows: list[int], slot: timedelta) -> Timelin
     order = np.argsort(starts, kind="stable")
     ordered_rows = np.array(rows, dtype=np.intp)[order]
     starts = starts[order]
-    lengths = _lengths(starts, step.total_seconds(), times.dated)
+    lengths, even = _lengths(starts, step.total_seconds(), times.dated)
     if times.lengths:
         stated = np.array([times.lengths[row] for row in ordered_rows])
         lengths = np.where(stated > 0, stated, lengths)
     following = np.append(starts, np.inf)[np.searchsorted(starts, starts, side="right")]
     ends = np.minimum(starts + lengths, following)
     zone = times.local if absolute or rule is None else rule
-    return Timeline(ordered_rows, starts, ends, offsets[order], zone, absolute, times.dated)
+    return Timeline(
+        ordered_rows,
+        starts,
+        ends,
+        offsets[order],
+        zone,
+        absolute,
+        times.dated,
+        even or bool(times.lengths),
+    )
 
 
 def _walls(moments: list[datetime]) -> list[tuple[datetime, datetime]]:
@@ -100,18 +110,20 @@ def _place(
     return starts, offsets, rule
 
 
-def _lengths(starts: NDArray[np.float64], step: float, dated: bool) -> NDArray[np.float64]:
+def _lengths(
+    starts: NDArray[np.float64], step: float, dated: bool
+) -> tuple[NDArray[np.float64], bool]:
     """A row lasts until the next, unless that leaves a hole in an otherwise steady rhythm."""
     distinct, index = np.unique(starts, return_inverse=True)
     gaps = np.diff(distinct)
     if gaps.size == 0:
-        return np.full(starts.size, step if dated else DAY)
+        return np.full(starts.size, step if dated else DAY), True
     # Three equal gaps running are a rhythm, as where hourly prices turn quarter-hourly.
     run = np.cumsum(np.append(True, gaps[1:] != gaps[:-1]))
     steady = (np.bincount(run)[run] >= 3) | (np.abs(gaps - step) < step / 2)
     if np.count_nonzero(steady) <= gaps.size / 2 or (not dated and not steady.all()):
         # No rhythm at all: a tariff that lists only its changes.
         last = step if dated else max(distinct[0] + DAY - distinct[-1], 0) or step
-        return np.append(gaps, last)[index]
+        return np.append(gaps, last)[index], False
     last = gaps[-1] if steady[-1] else step
-    return np.append(np.where(steady, gaps, np.minimum(gaps, step)), last)[index]
+    return np.append(np.where(steady, gaps, np.minimum(gaps, step)), last)[index], True

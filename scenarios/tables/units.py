@@ -6,6 +6,8 @@ from typing import NamedTuple
 from peerwatt.scenarios.tables.table import Column, Table, clean, words
 
 _KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
+# kWh as people and programs mangle it: `K Wh`, `kW-h`, `totalkwh`. Losing the k would be silent.
+_PREFIXED = re.compile(r"(?:(?<![a-z])[kmg][ _-]?w(?:[ _·⋅*-]?h)?(?![a-z])|[kmg]wh)", re.I)
 _CENTS = {"ct", "cts", "c", "cent", "cents", "eurocent", "p", "pence", "øre", "öre", "ore", "rp"}
 
 
@@ -31,8 +33,7 @@ def parse_unit(text: str) -> Unit | None:
     text = clean(text)
     if re.search(r"W[hp]? ?(/|per|_) ?(m\^?2|km|mi|kWp)", text, re.I):
         return None  # irradiance, or a yield: not ours to convert
-    spelled = re.sub(r"(?i)([kmg])wh", lambda match: f" {match[1].lower()}wh ", text)
-    found = words(spelled)
+    found = words(_PREFIXED.sub(lambda match: f" {re.sub('[^a-z]', '', match[0].lower())} ", text))
     units = [word for word in found if word.removesuffix("h") in _KILO]
     if units == ["w"] and found[-1] != "w" and not re.search(r"[\[(]W[\])]", text):
         return None  # a lone letter inside a name

@@ -46,8 +46,11 @@ def export(header, spell):
 
 def test_one_car_for_each_session_that_begins_that_day(load):
     document, notes = load(SESSIONS)
-    assert stays(document) == [(8, 12.5, 10.5), (17.75, pytest.approx(31 + 1 / 6), 20.25)]
-    assert document["horizon"] == {"slots": 63, "minutes": 30}
+    assert stays(document) == [
+        (datetime(2024, 5, 13, 8), datetime(2024, 5, 13, 12, 30), 10.5),
+        (datetime(2024, 5, 13, 17, 45), datetime(2024, 5, 14, 7, 10), 20.25),
+    ]
+    assert document["horizon"] == {"slots": 63, "minutes": 30, "start": datetime(2024, 5, 13)}
     assert document["grid"]["import_limit"] == 11
     price = document["grid"]["price"]
     assert price == sorted(set(price)), "early charging must be cheaper"
@@ -116,6 +119,10 @@ EXPORTS = {
     "plugged and charging": export(
         "Plug in,Charge start,Charge end,Plug out,kWh",
         lambda a, d, e: f"{a:%F %R},{a:%F} 23:00,{a:%F} 23:30,{d:%F %R},{e}",
+    ),
+    "meter readings": export(
+        "Start,Stop,MeterStart,MeterStop,Energy (kWh)",
+        lambda a, d, e: f"{a:%F %R},{d:%F %R},45000,{45000 + 1000 * e:.0f},{e}",
     ),
     "no header": export("", lambda a, d, e: f"{a:%F %R}\t{d:%F %R}\t{e}"),
 }
@@ -188,7 +195,7 @@ def test_ids_from_a_column_are_made_safe_and_distinct(load):
 
 
 def test_where_keeps_one_site(load):
-    assert stays(load(SESSIONS, where=(("station", "c"),))[0]) == [(8, 12.5, 10.5)]
+    assert stays(load(SESSIONS, where=(("station", "c"),), timezone="+2")[0]) == STAYS[:1]
 
 
 ONE = "2024-05-13 08:00,2024-05-13 09:00"
@@ -201,6 +208,7 @@ ONE = "2024-05-13 08:00,2024-05-13 09:00"
         (f"start,end,cost\n{ONE},1\n", "--energy-column"),
         (f"start,end,requested kWh,delivered kWh\n{ONE},1,\n", "'delivered kWh' holds no numbers"),
         (f"start,end,energy\n{ONE},12000\n", "--energy-unit"),
+        (f"start,end,energy (kWh)\n{ONE},12000\n", "such as 12000.*--energy-unit"),
         (f"start,end,energy (kW)\n{ONE},7\n", "--energy-unit"),
         (f"a,b,c,kWh\n{ONE},2024-05-13 10:00,1\n", "--arrival-column"),
         ("start,kWh\n2024-05-13 08:00,1\n", "--departure-column"),

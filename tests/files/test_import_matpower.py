@@ -112,6 +112,7 @@ SAME_CASE = {
     "comment in a table": CASE.replace("\t200\t10;", "\t200\t10; % coal]\n%\t1\t2\t3;"),
     "arithmetic in cells": CASE.replace("\t120\t", "\t240/sqrt(4)\t").replace("= 50", "= 100/2"),
     "another name": CASE.replace("mpc", "grid"),
+    "empty struct first": CASE.replace("mpc.version", "mpc = struct(); mpc.version"),
     "no function line": CASE.split("\n", 1)[1],
     "version 1": CASE.replace("mpc = mesh", "[baseMVA, bus, gen] = mesh").replace("mpc.", ""),
     "reactive costs": CASE.replace("];\nmpc.bus_name", "2 0 0 1 9 0 0 0 0 0;" * 4 + "];\nmpc.x"),

@@ -50,6 +50,7 @@ SPELLINGS = {
     "japanese": ("日時", lambda t: f"{t.year}年{t.month}月{t.day}日 {t:%H:%M}"),
     "slashed iso": ("time", "%Y/%m/%d %H:%M"),
     "compact": ("time", "%Y%m%d%H%M"),
+    "pvgis": ("time", "%Y%m%d:%H%M"),
     "epoch": ("timestamp", lambda t: int(t.timestamp())),
     "epoch milliseconds": ("start", lambda t: int(t.timestamp() * 1000)),
     "spreadsheet": (
@@ -66,6 +67,9 @@ SPELLINGS = {
     "date and hour from 0": ("date;hour", "%Y-%m-%d;%H"),
     "date and hour from 1": ("date;hour", lambda t: f"{t:%Y%m%d};{t.hour + 1}"),
     "hours counted through": ("date;hour", lambda t: f"{t:%F};{elapsed_hours(t) + 1}"),
+    "hour in another language": ("Data;Godzina", lambda t: f"{t:%Y%m%d};{t.hour + 1}"),
+    "zone in a column": ("Datum;von;Zeitzone", lambda t: f"{t.astimezone(UTC):%d.%m.%Y;%R;%Z}"),
+    "local zone in a column": ("Datum;von;Zeitzone", "%d.%m.%Y;%R;%Z"),
     "hour ending": ("date;Hour Ending", lambda t: f"{t:%F};{t.hour + 1:02}:00"),
     "end on the new clock": ("interval end", lambda t: f"{later(t):%F %R}"),
     "parts": ("Year;Month;Day;Hour", "%Y;%m;%d;%H"),
@@ -182,7 +186,8 @@ def test_hourly_rows_may_turn_quarter_hourly(series):
 
 def test_a_tariff_by_time_of_day_repeats_daily(series):
     text = "from,price\n06:00,3\n17:00,5\n22:00,1\n"
-    values, _ = series(text, start="2024-05-13T04:00Z", slots=30)
+    values, notes = series(text, start="2024-05-13T04:00Z", slots=30)
+    assert "holds until the next row" in notes
     assert values == [1] * 2 + [3] * 11 + [5] * 5 + [1] * 8 + [3] * 4
 
 
@@ -196,6 +201,11 @@ def test_short_holes_are_bridged_aloud_and_long_ones_refused(series):
         series(text, start="2024-05-13T05:00Z")
     assert series(text, start="2024-05-13T05:00Z", max_gap=3)[0] == [5, 5.666666667, 7]
     assert series(text, start="2024-05-13T12:00Z")[0] == [12, 13, 14]
+
+
+def test_a_bad_first_row_is_named_when_it_is_needed(series):
+    with pytest.raises(InputError, match=r"needed from .*left out line 2: no number.*'#REF!'"):
+        series(counting("time", "%F %R").replace(";0\n", ";#REF!\n"), day=date(2024, 5, 13))
 
 
 def test_a_file_of_two_places_needs_where(series):
@@ -233,6 +243,10 @@ def test_a_rolling_horizon_repeats_the_last_day(series, start):
         ("demand_MW", POWER, 1000),
         ("P (W)", POWER, 1e-3),
         ("load kWh", POWER, 4),
+        ("Load (K Wh)", POWER, 4),
+        ("load, kW-h", POWER, 4),
+        ("Demand M W", POWER, 1000),
+        ("kWhDelivered", POWER, 4),
         ("irradiance W/m²", POWER, 1),
         ("demand_MW", {}, 1),
     ],
