@@ -16,6 +16,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from peerwatt.node.config import Address
 from peerwatt.node.security import Access
 from peerwatt.node.worker import Finished, Job, Ports, work
 from peerwatt.protocol.errors import PeerwattError
@@ -58,7 +59,7 @@ class Launch:
             secret = secrets.token_bytes(32)
             for names in self._groups:
                 self._start(Job(self._scenario, names, secret, self._access))
-            book = {}
+            book: dict[str, Address] = {}
             for ports in self._one_from_each(Ports):
                 book |= ports.peer
                 self.urls |= ports.urls

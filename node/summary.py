@@ -77,7 +77,8 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
                 bound - draw <= 1e-3 * max(bound, total[slot])
                 for bound, draw in zip(limit, total, strict=True)
             )
-            against = f" of a limit of {limit[slot]:g} {unit}, which binds in {binding} of {len(total)} slots"
+            against = f" of a limit of {limit[slot]:g} {unit}"
+            against += f", which binds in {binding} of {len(total)} slots"
         rows = [("peak", f"{total[slot]:.5g} {unit}{against}")]
     if len(total) > 1:
         rows.append(

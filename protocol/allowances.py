@@ -102,17 +102,17 @@ class Books:
         signs = {self.limits[row].sign for row in ours}
         if not signs:
             return new
-        ceiling = np.minimum(before, new)
+        lower, higher = np.sort([before, new], axis=0)
         if signs == {-1}:
-            return np.maximum(before, new)
-        power, room = ceiling, np.full(new.size, np.inf)
+            return np.array(higher)
+        power, room = lower, np.full(new.size, np.inf)
         for row in ours:
             both = np.minimum(self.held[row], amount[row])[:-1]
             if self.limits[row].sign > 0:
-                room = np.minimum(room, np.maximum(both, ceiling))
+                room = np.minimum(room, np.maximum(both, lower))
             else:
-                power = np.maximum(power, np.minimum(-both, np.maximum(before, new)))
-        return np.minimum(power, room)
+                power = np.maximum(power, np.minimum(-both, higher))
+        return np.array(np.minimum(power, room))
 
     def _entries(self, amount: Vector, basis: Vector) -> dict[str, Allowance]:
         return {

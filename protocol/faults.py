@@ -25,7 +25,7 @@ def inject(simulator: Simulator, kinds: Collection[str], count: int = 8) -> list
     random, names, began = simulator.random, list(simulator.agents), simulator.now
     timeout = simulator.agents[names[0]].seat.timeout
     calm, end = simulator.delay, began
-    story = []
+    story: list[str] = []
     for _ in range(count):
         simulator.run(until=simulator.now + 10 ** random.uniform(-2.5, -1 if len(story) < 2 else 1))
         kind, name = random.choice(sorted(kinds)), random.choice(names)

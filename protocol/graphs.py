@@ -1,7 +1,7 @@
 """Who talks to whom. networkx is imported late: a running node never needs it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,7 +81,7 @@ def shaped(shape: str, agents: Sequence[str], seed: int = 0) -> list[Edge]:
 
     count = len(agents)
     side = math.ceil(math.sqrt(count))
-    makers = {
+    makers: dict[str, Callable[[int], Any]] = {
         "regular": lambda seed: nx.random_regular_graph(min(4, count - 1), count, seed),
         "ring": lambda _: nx.cycle_graph(count),
         "line": lambda _: nx.path_graph(count),
@@ -102,4 +102,5 @@ def shaped(shape: str, agents: Sequence[str], seed: int = 0) -> list[Edge]:
 
 def metropolis_weights(their_degrees: Vector) -> Vector:
     """One agent's weights on its neighbours; what is left of 1 is its own."""
-    return 1 / (1 + np.maximum(their_degrees, their_degrees.size))
+    weights: Vector = 1 / (1 + np.maximum(their_degrees, their_degrees.size))
+    return weights

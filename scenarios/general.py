@@ -133,7 +133,8 @@ class GeneralParty(Party):
         at_fault = [name for name, weight in zip(names, coupled, strict=True) if abs(weight) > 0.01]
         if not at_fault:
             return "the agents' constraints have no point in common"
-        return f"the coupled constraints {', '.join(at_fault[:10])} are missed by at least {shortfall:.4g}"
+        listed = ", ".join(at_fault[:10])
+        return f"the coupled constraints {listed} are missed by at least {shortfall:.4g}"
 
 
 def parties_of(problem: Problem) -> dict[str, GeneralParty]:
@@ -164,7 +165,7 @@ def parties_of(problem: Problem) -> dict[str, GeneralParty]:
             for variable in party.variables if x is None else ():
                 if owner_of.setdefault(variable.id, name) != name:
                     raise InputError(
-                        f"{variable.name()} is {owner_of[variable.id]}'s variable too; use Consensus"
+                        f"{variable.name()} is {owner_of[variable.id]}'s too; use Consensus"
                     )
             if len({variable.name() for variable in party.variables}) < len(party.variables):
                 raise InputError("two of its variables have the same name")

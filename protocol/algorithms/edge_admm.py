@@ -23,8 +23,8 @@ class EdgeAdmm(Splitting):
         size = context.coupling.size
         self._sizes = [size] * len(links)
         price, transfers = self._recall()
-        warm = price is not None
-        totals = yield from context.tree.total(np.append(price if warm else np.zeros(size), warm))
+        known = np.zeros(size + 1) if price is None else np.append(price, 1)
+        totals = yield from context.tree.total(known)
         price = totals[:-1] / totals[-1] if totals[-1] else context.sizes.first_price
         # A neighbour that has restarted remembers nothing, and takes our word for the transfer.
         ours = np.zeros((len(links), size + 1))

@@ -80,10 +80,9 @@ class PriceView(View):
         return -self._respond(x).use
 
     def estimate(self, x: Vector, pull: Vector, multipliers: Vector) -> Steps[Estimate]:
-        # Each agent's own x leans its own way by about one step. The mean does not.
-        context = self._context
-        price = (yield from context.tree.total(x)) / context.sizes.agents
-        return Estimate((yield from context.net.solve(self._respond, price)), price)
+        # The methods drive the sum of the gradients to 0, so it is the answers to the agents' own
+        # prices that balance, long before those prices agree.
+        return Estimate((yield from self._context.net.solve(self._respond, x)), x)
 
     def _respond(self, price: Vector) -> Point:
         point = self._context.task.local.respond(price)

@@ -86,7 +86,7 @@ class Judge:
         parts[0] = self._evidence.bound(hint)
         if proving:
             parts[1:] = [self._evidence.local.reach(row) for row in self._evidence.directions(hint)]
-        return np.maximum(parts, NO_BOUND)
+        return parts.clip(NO_BOUND)
 
 
 class _Root:

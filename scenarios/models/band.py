@@ -34,8 +34,8 @@ class Band:
         if under or over:
             key, bound = (self.keys[0], low[0]) if under else (self.keys[1], high[0])
             horizon.warnings.append(
-                f"its {self.what} starts at {initial:g} {self.unit}, {'below' if under else 'above'} "
-                f"{key} = {bound:g}; it returns as fast as it can"
+                f"its {self.what} starts at {initial:g} {self.unit}, "
+                f"{'below' if under else 'above'} {key} = {bound:g}; it returns as fast as it can"
             )
         # Full power leaves a single feasible point, which solvers need a little room around.
         room = 1e-7 * float((self.rise - self.fall).max())

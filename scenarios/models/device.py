@@ -42,7 +42,7 @@ class Device(Table, frozen=True, kw_only=True):
     bus: str | None = None
 
     def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        """Check the keys and work out what `state` needs. Under a peak objective nothing is costed."""
+        """Check the keys and work out what `state` needs. A peak objective is not `costed`."""
         raise NotImplementedError
 
     def state(self, horizon: Horizon, numbers: Numbers) -> Resource:

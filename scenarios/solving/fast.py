@@ -20,7 +20,7 @@ def local_solver(recipe: Recipe) -> tuple["FastLocal | GeneralLocal", Layout]:
     program, layout = compile_recipe(recipe)
     if program is None:
         general = GeneralLocal(recipe)
-        _ = general.scales  # it takes solves, which belong here and not in the event loop
+        general.scales = general.measure()
         return general, layout
     return FastLocal(recipe, program.presolved().equilibrated()), layout
 
@@ -180,7 +180,7 @@ class FastLocal:
         program = self._program
         largest = np.maximum(np.abs(program.low), np.abs(program.high))
         if not np.isfinite(largest[program.U.column]).all() and not self._recipe.power:
-            return self._general.scales  # the bounds are hidden in rows, so it takes solves
+            return self._general.measure()  # the bounds are hidden in rows, so it takes solves
         largest = np.where(np.isfinite(largest), largest, 0.0)
         by_row = np.abs(program.use0) + program.U._replace(value=np.abs(program.U.value)).times(
             largest
@@ -196,4 +196,4 @@ class FastLocal:
 
 
 def _mean_of_nonzero(values: Vector) -> float:
-    return float(values.sum()) / max(np.count_nonzero(values), 1)
+    return float(values.sum()) / max(int(np.count_nonzero(values)), 1)

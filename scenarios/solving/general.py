@@ -49,6 +49,7 @@ def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
 
 class GeneralLocal:
     quick = False
+    scales: Scales  # set by whoever needs them, as `measure` takes solves
 
     def __init__(self, recipe: Recipe) -> None:
         with CVXPY_LOCK:
@@ -62,8 +63,7 @@ class GeneralLocal:
         self._power = recipe.power
         self._problems: dict[str, Any] = {}
 
-    @cached_property
-    def scales(self) -> Scales:
+    def measure(self) -> Scales:
         ends = [self._extreme(sign * np.ones(self._rows)) for sign in (1, -1)]
         points = [point for point in ends if point and math.isfinite(point.cost)]
         power = max((np.abs(point.use).mean() for point in points if point.use.size), default=0.0)
@@ -78,7 +78,7 @@ class GeneralLocal:
 
     def hold(self, share: Coupling, power: float) -> None:
         with CVXPY_LOCK:
-            self._residual, bill, bounds = self._use, 0.0, []
+            self._residual, bill, bounds = self._use, 0.0, list[Any]()
             if share.size:
                 u = cp.Variable(share.size)
                 bill, bounds = billed(share, u)

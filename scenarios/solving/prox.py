@@ -1,7 +1,10 @@
 """The hot path: argmin cost + bill(u) + weight/2 ‖use − u + shift‖², again and again."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.problem import Vector
@@ -75,7 +78,7 @@ class Prox:
             return moving
         share, wanted = self._share, self._use0 + shift
         u = np.maximum(wanted - share.buy / weight, 0) + np.minimum(wanted - share.sell / weight, 0)
-        residual = self._use0 - np.minimum(np.maximum(u, share.lower), share.upper)
+        residual: Vector = self._use0 - np.minimum(np.maximum(u, share.lower), share.upper)
         residual[live] = moving
         return residual
 
@@ -102,7 +105,7 @@ class Prox:
         return np.unique(residual.column[alone]).size == residual.shape[1]
 
 
-def _share_variables(share: Coupling, live: Mask) -> tuple[Vector, ...]:
+def _share_variables(share: Coupling, live: Mask) -> tuple[NDArray[Any], ...]:
     """Their entries in the residual (rows, columns, signs), and their costs and bounds.
 
     A row with one price has one variable, and a row with two has what is bought and what is sold.

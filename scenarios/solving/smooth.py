@@ -57,7 +57,7 @@ class Function:
         if gradient is None:
             raise SolverError(f"{self._expression} has no gradient at the current point")
         dense = gradient.toarray() if scipy.sparse.issparse(gradient) else np.array(gradient, float)
-        return dense.reshape(x.size, -1).T  # type: ignore[no-any-return]
+        return dense.reshape(x.size, -1).T
 
 
 def _evaluate(quadratic: tuple[Vector, Vector, Vector], x: Vector) -> tuple[Vector, Vector]:
