@@ -9,12 +9,14 @@ from peerwatt.scenarios.importers.imported import Imported, agent_ids, scenario_
 from peerwatt.scenarios.importers.prices import read_prices
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
 from peerwatt.scenarios.importers.sessions import read_day
+from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.table import Settings
 
 _HOUR = timedelta(hours=1)
-_FIRST_PRICE, _LAST_PRICE = 0.2, 0.3  # without a price file
+# Without a price file. The rise is by the hour, so that one long stay does not flatten it for all.
+_FIRST_PRICE, _HOURLY_RISE = 0.1, 0.005
 _SHORTFALL_FACTOR = 10
 
 
@@ -40,13 +42,19 @@ def import_sessions(
     midnight, sessions = read_day(table, day, columns, notes)
     last = max(session.depart for session in sessions)
     slots = math.ceil((last - midnight) / timedelta(minutes=minutes))
+    if slots > MAX_SLOTS:
+        raise table.error(
+            f"the last car leaves on {last:%Y-%m-%d}, which takes {slots:,} slots, and the limit "
+            f"is {MAX_SLOTS:,}; give --minutes {math.ceil(minutes * slots / MAX_SLOTS)} or more"
+        )
 
     if prices is None:
-        rise = (_LAST_PRICE - _FIRST_PRICE) / slots
-        price = [round(_FIRST_PRICE + rise * slot, 7) for slot in range(slots)]
+        price = [
+            round(_FIRST_PRICE + _HOURLY_RISE * slot * minutes / 60, 7) for slot in range(slots)
+        ]
         notes.append(
-            f"with no --prices, the price rises from {_FIRST_PRICE} to {_LAST_PRICE} a kWh over "
-            "the horizon, so that cars charge early"
+            f"with no --prices, the price starts at {_FIRST_PRICE} a kWh and rises by "
+            f"{_HOURLY_RISE} an hour, so that cars charge early"
         )
     else:
         price = [tidy(each) for each in read_prices(prices, midnight, minutes, slots, notes)]

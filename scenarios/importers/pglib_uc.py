@@ -15,6 +15,7 @@ from peerwatt.scenarios.importers.imported import (
     scenario_name,
     series,
 )
+from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.records import parse_json
 from peerwatt.scenarios.text import read_text
 
@@ -45,7 +46,7 @@ class _Renewable(msgspec.Struct):
 
 
 class _Case(msgspec.Struct):
-    time_periods: Annotated[int, msgspec.Meta(ge=1)]
+    time_periods: Annotated[int, msgspec.Meta(ge=1, le=MAX_SLOTS)]
     demand: list[Number]
     thermal_generators: dict[str, Any]
     renewable_generators: dict[str, Any] = {}

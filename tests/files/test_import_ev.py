@@ -194,6 +194,11 @@ def test_ids_from_a_column_are_made_safe_and_distinct(load):
     assert "'=cmd()' is cmd" in notes
 
 
+def test_a_horizon_too_long_to_load_is_refused_at_import(load):
+    with pytest.raises(InputError, match="give --minutes 2 or more"):
+        load(SESSIONS.replace("05-14 07:10", "05-24 07:10"), minutes=1)
+
+
 def test_where_keeps_one_site(load):
     assert stays(load(SESSIONS, where=(("station", "c"),), timezone="+2")[0]) == STAYS[:1]
 

@@ -19,6 +19,7 @@ from peerwatt.scenarios.importers.ev import import_sessions
 from peerwatt.scenarios.importers.matpower import import_dispatch, import_power_flow
 from peerwatt.scenarios.importers.pglib_uc import import_unit_commitment
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
+from peerwatt.scenarios.loading import load
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
 from peerwatt.scenarios.tables.table import Settings
 from peerwatt.scenarios.writer import write_scenario
@@ -118,12 +119,13 @@ def survives(reader, seed, folder):
         json.dumps(imported.document, allow_nan=False, default=str)
         write_scenario(imported.document, folder / "out.toml", "\n".join(imported.notes))
         assert tomllib.loads((folder / "out.toml").read_text("utf-8")) == imported.document
+        load(folder / "out.toml")
     path.unlink()
     return True
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("rounds", [150, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [80, pytest.param(5000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("reader", READERS)
 def test_damaged_files(reader, rounds, tmp_path):
     accepted = sum(survives(reader, seed, tmp_path) for seed in range(rounds))
