@@ -17,6 +17,7 @@ from peerwatt.node.listener import Listener
 from peerwatt.node.metrics import metrics
 from peerwatt.node.runtime import Node
 from peerwatt.node.security import Access
+from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.ledger import Ledger
 from peerwatt.scenarios import changes
@@ -76,6 +77,8 @@ class Routes:
                 web.post("/{move:leave|join}", self._change_membership),
             ]
         )
+        about = {"id": self._node.id, "public": self._access.public}
+        app.add_routes(pages.routes("node", self._node.id, about))
         return app
 
     def _showing(self, view: Callable[[Node], Any]) -> Handler:

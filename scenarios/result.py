@@ -1,11 +1,14 @@
 """The result of a run, as `result.json` holds it."""
 
 from datetime import datetime, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from peerwatt.protocol.progress import Check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 EXIT_CODES = {"converged": 0, "infeasible": 3, "not-converged": 4}
@@ -38,6 +41,12 @@ class GridResult(msgspec.Struct):
     export_price: list[float]
     import_limit: list[float] | None
     export_limit: list[float] | None
+
+    @property
+    def island(self) -> bool:
+        return all(
+            limit is not None and not any(limit) for limit in (self.import_limit, self.export_limit)
+        )
 
 
 class HorizonResult(msgspec.Struct):
@@ -111,6 +120,12 @@ class Result(msgspec.Struct, kw_only=True):
         if self.horizon:
             columns |= {f"total {self.unit}": total, f"price per {self.unit}h": self.price}
         return columns
+
+    def plot(self) -> "Figure":
+        """The schedule against the limit, the price and the convergence, as a matplotlib figure."""
+        from peerwatt.scenarios.plotting import plot
+
+        return plot(self)
 
     def to_json(self) -> str:
         return msgspec.json.encode(self).decode()

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from peerwatt.scenarios.result import Result
     from peerwatt.scenarios.scenario import Scenario
 
+MAX_URLS = 12  # with more nodes, `--keep` prints the first few and where to find the rest
+
 ScenarioArgument = Annotated[
     str, Argument(help="A .toml or .json file, or a bundled name.", metavar="SCENARIO")
 ]
@@ -92,7 +94,7 @@ def run(
                 scenario.follow_clock()
             launch = stack.enter_context(Launch(scenario, processes, access))
             if keep:
-                _announce(launch.urls, *tokens)
+                _announce(_watch(stack, launch.urls), launch.urls, *tokens)
             with summary.live_progress(f"{title}, over TCP") as watch:
                 result = launch.result(watch)
         code = _report(result, scenario, verify, as_json, out)
@@ -110,6 +112,7 @@ def _report(
 ) -> int:
     from peerwatt.node import saving, summary
     from peerwatt.scenarios import collect
+    from peerwatt.scenarios.alone import acting_alone
     from peerwatt.scenarios.result import EXIT_CODES
 
     if verify:
@@ -122,16 +125,29 @@ def _report(
     if as_json and result.reason:
         _say(f"{result.status}: {result.reason}")
     if out:
-        saving.save(result, out)
+        saving.save(result, acting_alone(scenario, result), out)
     if result.reference and not result.reference.agrees:
         _say("error: the central solve disagrees with this result")
         return 1
     return EXIT_CODES[result.status]
 
 
-def _announce(urls: dict[str, str], token: str, operator: str) -> None:
-    for name, url in urls.items():
-        _say(f"{name}  {url}")
+def _watch(stack: ExitStack, urls: dict[str, str]) -> str:
+    """Start the network view, and return its URL."""
+    from peerwatt.node.web.server import network_view
+    from peerwatt.node.web.watcher import Watched, Watcher
+
+    nodes = [Watched(url, name) for name, url in urls.items()]
+    return stack.enter_context(network_view(Watcher(nodes)))
+
+
+def _announce(view: str, urls: dict[str, str], token: str, operator: str) -> None:
+    _say(f"network view: {view}")
+    shown = list(urls)[: MAX_URLS if len(urls) <= MAX_URLS else 3]
+    for name in shown:
+        _say(f"{name}  {urls[name]}")
+    if len(urls) > len(shown):
+        _say(f"and {len(urls) - len(shown)} more; all are listed at {view}/nodes")
     _say(f"token for writes: {token}\noperator's token: {operator}")
 
 

@@ -1,0 +1,167 @@
+"""The cards at the top of a report: what an engineer asks first, in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerwatt.node.web import findings
+from peerwatt.node.web.findings import Limit
+from peerwatt.node.web.wording import counted, figure, listed, percent, when
+from peerwatt.scenarios.alone import Alone
+from peerwatt.scenarios.result import Result
+
+
+class Answer(NamedTuple):
+    question: str
+    value: str
+    note: str
+    alarming: bool = False
+
+
+def answers(result: Result, alone: Alone, limits: list[Limit]) -> list[Answer]:
+    found = [_cost(result, alone, limits)]
+    if result.horizon and result.agents:
+        found += [
+            _peak(result, alone),
+            _limits(result, limits) if limits else None,
+            _congestion(result),
+            _prices(result),
+            _shortfall(result),
+        ]
+    return [answer for answer in (*found, _certainty(result)) if answer]
+
+
+def _cost(result: Result, alone: Alone, limits: list[Limit]) -> Answer | None:
+    cost, grid = result.objective, result.grid
+    if cost is None or result.status == "infeasible" or (grid and grid.objective == "peak"):
+        return None
+    provisional = "" if result.converged else ", best so far"
+    if result.horizon is None:
+        return Answer(f"Objective{provisional}", figure(cost), "The sum of the agents' costs.")
+    if alone.objective is None:
+        note = f"No comparison with acting alone: {alone.reason}."
+        return Answer(f"Cost{provisional}", figure(cost), note)
+    more = alone.objective - cost
+    note = "The same as with every device acting alone"
+    if abs(more) > findings.closeness(result) * max(abs(cost), abs(alone.objective)):
+        share = f" ({percent(abs(more) / cost)})" if min(cost, alone.objective) > 0 else ""
+        note = f"Every device acting alone would cost {figure(alone.objective)}, which is "
+        note += f"{figure(abs(more))}{share} {'more' if more > 0 else 'less'}"
+    broken = [
+        f"{_the(limit)} by up to {figure(over.max())} {result.unit}"
+        for limit in limits
+        if (over := limit.excess(limit.alone)).any()
+    ]
+    if broken:
+        note += f", {'and' if more > 0 else 'but'} would break {listed(broken)}"
+    return Answer(f"Cost{provisional}", figure(cost), f"{note}.")
+
+
+def _peak(result: Result, alone: Alone) -> Answer:
+    assert result.horizon
+    grid, unit, several = result.grid, result.unit, result.horizon.slots > 1
+    if grid is None or grid.island:
+        demand = findings.demand(result)
+        note = f"At {when([int(demand.argmax())], result.horizon)}. " * several
+        note += "There is no outside supply: the agents must meet it themselves."
+        return Answer(
+            "Peak demand" if several else "Demand", f"{figure(demand.max())} {unit}", note
+        )
+    total = result.total
+    slot, note = int(np.argmax(total)), "There is no import limit."
+    if grid.import_limit:
+        note = f"The limit {'then ' * (len(set(grid.import_limit)) > 1)}is "
+        note += f"{figure(grid.import_limit[slot])} {unit}."
+    if alone.power:
+        note += f" With every device acting alone the peak is {figure(max(alone.power))} {unit}."
+    question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
+    question = question if result.converged else "Peak draw of the closest plan"
+    return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
+
+
+def _limits(result: Result, limits: list[Limit]) -> Answer:
+    assert result.horizon
+    horizon, unit = result.horizon, result.unit
+    broken = [(limit, over) for limit in limits if (over := limit.excess(limit.power)).any()]
+    if broken and not result.converged:
+        places = [
+            f"{_the(limit)} at {when(np.flatnonzero(over).tolist(), horizon)}"
+            for limit, over in broken
+        ]
+        worst = figure(max(over.max() for _, over in broken))
+        return Answer("Over a limit by", f"{worst} {unit}", f"It breaks {listed(places)}.", True)
+    question = "The limit binds" if len(limits) == 1 else "A limit binds"
+    slots = {slot for limit in limits for slot in limit.binding}
+    if not slots:
+        return Answer(question, "never", f"One more {unit} would be worth nothing.")
+    first = max(limits, key=lambda limit: (limit.worth, len(limit.binding)))
+    note = f"{_the(first)} at " if len(limits) > 1 else "at "
+    note = f"{note[0].upper()}{note[1:]}{when(first.binding, horizon)}."
+    if result.converged:  # until then the prices have not settled
+        note += f" One more {unit} throughout would {_gain(result, first.worth)}."
+    return Answer(question, f"in {len(slots)} of {counted(horizon.slots, 'slot')}", note)
+
+
+def _gain(result: Result, worth: float) -> str:
+    if not worth:
+        return "be worth nothing"
+    if result.grid and result.grid.objective == "peak":
+        return f"lower the peak by about {figure(worth)} {result.unit}"
+    return f"save about {figure(worth)}"
+
+
+def _congestion(result: Result) -> Answer | None:
+    if not result.lines:
+        return None
+    full = findings.congested(result)
+    note = f"At the limit: {listed(full)}." if full else "No line is at its limit."
+    return Answer("Congested lines", f"{len(full)} of {len(result.lines)}", note)
+
+
+def _prices(result: Result) -> Answer | None:
+    """Elsewhere the price is mostly the tariff, which is no news."""
+    grid = result.grid
+    if not result.converged or (grid and (not grid.island or grid.objective == "peak")):
+        return None
+    prices = result.bus_prices or {"": result.price}
+    cheapest = min(prices, key=lambda bus: min(prices[bus]))
+    dearest = max(prices, key=lambda bus: max(prices[bus]))
+    ends = list(dict.fromkeys([figure(min(prices[cheapest])), figure(max(prices[dearest]))]))
+    note = f"The cost of one more {result.unit}h."
+    if result.bus_prices and len(ends) > 1:
+        note += f" Lowest at bus {cheapest}, highest at bus {dearest}."
+    return Answer(f"Price per {result.unit}h", " to ".join(ends), note)
+
+
+def _shortfall(result: Result) -> Answer | None:
+    cars = sum("shortfall" in device for _, device in findings.devices(result))
+    if not cars or result.status == "infeasible":
+        return None
+    if not (short := findings.shortfalls(result)):
+        note = "The car gets its energy." if cars == 1 else f"All {cars} cars get their energy."
+        return Answer("Falls short", "nobody", note)
+    missing = figure(sum(amount for _, amount in short))
+    note = f"{missing} {result.unit}h is not delivered: {listed([label for label, _ in short])}."
+    return Answer("Falls short", f"{len(short)} of {counted(cars, 'car')}", note, True)
+
+
+def _certainty(result: Result) -> Answer:
+    value, note = "no plan exists", "This is proven, not a failure to find one."
+    if result.status != "infeasible":
+        value, note = "no bound", "Nothing is proven about the distance to the optimum."
+        if result.gap is not None and result.violation is not None:
+            value = f"within {percent(max(result.gap, 1e-6))}" if result.converged else "not proven"
+            note = "Of the optimum, proven by a lower bound"
+            note = note if result.converged else f"The gap is still {percent(result.gap)}"
+            note += f"; {percent(result.tolerance)} was asked. "
+            missed = f"Shared limits are missed by {percent(result.violation)} at most."
+            note += missed if result.violation > 1e-6 else "Shared limits hold."
+    if reference := result.reference:
+        found = "no plan" if reference.objective is None else figure(reference.objective)
+        note += f" A central solve finds {found}{'' if reference.agrees else ', and disagrees'}."
+    doubtful = result.status == "not-converged" or bool(reference and not reference.agrees)
+    return Answer("Certainty", value, note, doubtful)
+
+
+def _the(limit: Limit) -> str:
+    return limit.name if limit.name.startswith("circuit") else f"the {limit.name}"

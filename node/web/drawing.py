@@ -1,0 +1,39 @@
+"""A plan in the form that static/plan.js draws, whether it is live or saved."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from peerwatt.scenarios.bands import bands
+from peerwatt.scenarios.result import AgentResult, GridResult
+
+Json = dict[str, Any]
+
+
+def plan(
+    agents: Mapping[str, AgentResult],
+    unit: str,
+    minutes: float,
+    start: str | None,
+    price: list[float],
+    grid: GridResult | None,
+    bus_prices: Mapping[str, list[float]],
+) -> Json:
+    total = np.sum([agent.power for agent in agents.values()], axis=0).tolist()
+    shown: Json = {
+        "unit": unit,
+        "time": {"start": start, "minutes": minutes, "slots": len(total)},
+        "bands": [band._asdict() for band in bands(agents)],
+        "total": total,
+        "price": price,
+        "grid": grid,
+        "balanced": grid is None or grid.island,
+    }
+    if len(total) == 1:  # there is no time to draw along, so agents and buses take its place
+        shown["by_agent"] = [(name, agent.power[0]) for name, agent in agents.items()]
+        shown["by_bus"] = [(bus, prices[0]) for bus, prices in bus_prices.items()]
+    elif bus_prices:
+        prices = np.array(list(bus_prices.values()))
+        shown["price_range"] = prices.min(axis=0).tolist(), prices.max(axis=0).tolist()
+    return shown

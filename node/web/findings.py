@@ -1,0 +1,100 @@
+"""What a result says about its limits, lines and devices, in numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.alone import Alone
+from peerwatt.scenarios.result import LineResult, Result
+
+
+@dataclass
+class Limit:
+    """One shared limit. Power counts in the direction that it limits."""
+
+    name: str
+    bound: Vector
+    power: Vector
+    alone: Vector | None  # the power with every device acting alone
+    premium: Vector  # what one more unit of power in each slot would take off the objective
+    margin: float  # closer than this counts as reached
+
+    @property
+    def binding(self) -> list[int]:
+        slots = np.flatnonzero(self.power >= self.bound - self.margin)
+        # A limit of 0 with nothing flowing is met, but holds nothing back unless it has a price.
+        return [int(k) for k in slots if self.power[k] > self.margin or self.premium[k] > 0]
+
+    @property
+    def worth(self) -> float:
+        return float(self.premium[self.binding].sum())
+
+    def excess(self, power: Vector | None) -> Vector:
+        over = np.zeros(0) if power is None else power - self.bound
+        return np.where(over > self.margin, over, 0.0)
+
+
+def closeness(result: Result) -> float:
+    return min(max(1e-3, 10 * result.tolerance), 0.02)
+
+
+def limits(result: Result, alone: Alone) -> list[Limit]:
+    grid, found = result.grid, list[Limit]()
+    if grid is None or result.horizon is None or not result.agents:
+        return found
+    hours, price, total = result.horizon.minutes / 60, np.array(result.price), result.total
+    noise = closeness(result) * np.abs(price).max()
+
+    def add(name: str, bound: list[float], power: Any, lone: Any, premium: Vector) -> None:
+        size = np.abs(power).max() or np.abs([a.power for a in result.agents.values()]).max()
+        premium = np.where(premium > noise, premium, 0.0) * hours
+        found.append(
+            Limit(name, np.array(bound), np.array(power), lone, premium, closeness(result) * size)
+        )
+
+    sides = (
+        (1, "import limit", grid.import_limit, grid.price),
+        (-1, "export limit", grid.export_limit, grid.export_price),
+    )
+    for sign, name, bound, tariff in () if grid.island else sides:
+        if bound is not None:
+            lone = sign * np.array(alone.power) if alone.power else None
+            # A higher limit on the total cannot lower a peak that already keeps it.
+            premium = sign * (price - tariff) * (grid.objective == "cost")
+            add(name, bound, sign * np.array(total), lone, premium)
+    for name, circuit in result.circuits.items():
+        lone = np.abs(alone.circuits[name]) if name in alone.circuits else None
+        add(f"circuit {name}", circuit.limit, np.abs(circuit.power), lone, np.abs(circuit.price))
+    return found
+
+
+def loading(line: LineResult) -> float:
+    """The largest flow as a fraction of the limit; 0 if it has none."""
+    return max(map(abs, line.flow)) / line.limit if line.limit else 0.0
+
+
+def congested(result: Result) -> list[str]:
+    return [name for name, line in result.lines.items() if loading(line) >= 1 - closeness(result)]
+
+
+def devices(result: Result) -> list[tuple[str, dict[str, Any]]]:
+    """Every device, with a label that tells it from its owner's others."""
+    labelled = []
+    for name, agent in result.agents.items():
+        for number, device in enumerate(agent.devices, 1):
+            own = device.get("name") or (len(agent.devices) > 1 and f"{device['model']} {number}")
+            labelled.append((f"{name}: {own}" if own else name, device))
+    return labelled
+
+
+def shortfalls(result: Result) -> list[tuple[str, float]]:
+    short = [(label, each["shortfall"]) for label, each in devices(result) if each.get("shortfall")]
+    return sorted(short, key=lambda pair: -pair[1])
+
+
+def demand(result: Result) -> Vector:
+    """All that devices draw, by slot. Where supply matches it, the total is 0 and says nothing."""
+    powers = [device["power"] for _, device in devices(result)] or [result.total]
+    return np.array(np.maximum(powers, 0).sum(axis=0))

@@ -1,0 +1,90 @@
+"""The tables of a report, with their numbers already worded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerwatt.node.web import findings
+from peerwatt.node.web.findings import Limit
+from peerwatt.node.web.wording import figure, when
+from peerwatt.scenarios.result import Result
+
+
+class Listing(NamedTuple):
+    title: str
+    note: str
+    header: list[str]  # a column of numbers has "#" in front
+    rows: list[list[str]]
+
+
+def listings(result: Result, limits: list[Limit]) -> list[Listing]:
+    if not result.agents:
+        return []
+    if result.horizon is None:
+        rows = [[name, figure(agent.cost)] for name, agent in result.agents.items()]
+        return [Listing("Agents", "", ["agent", "#own cost"], rows)]
+    tables = _limits(result, limits), _lines(result), _shortfalls(result), _agents(result)
+    return [table for table in tables if table.rows]
+
+
+def _limits(result: Result, limits: list[Limit]) -> Listing:
+    assert result.horizon
+    unit = result.unit
+    header = ["limit", f"#size ({unit})", f"#highest ({unit})", f"#acting alone ({unit})"]
+    rows = [
+        [
+            limit.name,
+            " to ".join(dict.fromkeys(map(figure, (limit.bound.min(), limit.bound.max())))),
+            figure(max(limit.power.max(), 0), 10 * limit.margin),
+            "–" if limit.alone is None else figure(max(limit.alone.max(), 0)),
+            figure(limit.worth) if result.converged else "–",
+            when(limit.binding, result.horizon) if limit.binding else "never",
+        ]
+        for limit in limits
+    ]
+    note = f"The worth of one more {unit} in every slot comes from the prices. It holds for a "
+    note += "small rise, and each further one is worth the same or less."
+    header += [f"#one more {unit} saves", "binds"]
+    return Listing("Limits", note, header, rows if len(rows) > 1 else [])  # a card tells of one
+
+
+def _lines(result: Result) -> Listing:
+    unit, rows = result.unit, []
+    for name, line in sorted(result.lines.items(), key=lambda pair: -findings.loading(pair[1])):
+        slot = int(np.abs(line.flow).argmax())
+        ends = (line.start, line.end)[:: 1 if line.flow[slot] >= 0 else -1]
+        prices = " → ".join(figure(result.bus_prices[bus][slot]) for bus in ends)
+        rows.append(
+            [
+                name,
+                " → ".join(ends),
+                f"{findings.loading(line):.1%}" if line.limit else "–",
+                figure(abs(line.flow[slot]), line.limit or 0),
+                figure(line.limit) if line.limit else "none",
+                "–" if result.status == "infeasible" else prices,
+            ]
+        )
+    header = ["line", "buses", "#loading", f"#flow ({unit})", f"#limit ({unit})"]
+    note = "The fullest first, each at its largest flow and in that direction."
+    return Listing("Lines", note, [*header, f"#price per {unit}h"], rows)
+
+
+def _shortfalls(result: Result) -> Listing:
+    rows = [[label, figure(amount)] for label, amount in findings.shortfalls(result)]
+    return Listing("Who falls short", "", ["car", f"#not delivered ({result.unit}h)"], rows)
+
+
+def _agents(result: Result) -> Listing:
+    assert result.horizon
+    unit, hours = result.unit, result.horizon.minutes / 60
+    costed = any(agent.cost for agent in result.agents.values())
+    rows = []
+    for name, agent in result.agents.items():
+        powers = np.array([device["power"] for device in agent.devices] or [agent.power])
+        drawn, supplied = (np.maximum(sign * powers, 0).sum() * hours for sign in (1, -1))
+        cells = [figure(amount, drawn + supplied) for amount in (drawn, supplied)]
+        cells += [figure(np.abs(agent.power).max())] + [figure(agent.cost)] * costed
+        rows.append([name, *cells])
+    header = ["agent", f"#drawn ({unit}h)", f"#supplied ({unit}h)", f"#largest net power ({unit})"]
+    note = "An own cost is fuel, a shortfall and the like; the grid's bill is shared." * costed
+    return Listing("Agents", note, header + ["#own cost"] * costed, rows)

@@ -1,0 +1,65 @@
+"""What the watcher reads of a node's replies. Other keys are ignored; wrong types are refused."""
+
+from typing import Any
+
+import msgspec
+
+
+class Neighbour(msgspec.Struct):
+    id: str
+    direction: str
+    connected: bool
+    round_trip: float | None = None
+
+
+class Status(msgspec.Struct):
+    id: str
+    state: str
+    algorithm: str
+    epoch: int
+    round: int
+    members: int
+    gap: float | None
+    violation: float | None
+    waiting_for: list[str]
+    neighbours: list[Neighbour]
+    expected_members: int | None = None
+    tolerance: float | None = None
+    reason: str | None = None
+    plan_epoch: int | None = None
+    left: bool = False
+
+
+class Device(msgspec.Struct):
+    model: str
+    power: list[float]
+
+
+class Schedule(msgspec.Struct):
+    power: list[float]
+    price: list[float]
+    interim: bool = False
+    devices: list[Device] = []
+    bus_prices: dict[str, list[float]] = {}
+    values: dict[str, Any] = {}
+    times: list[str] = []
+
+
+class Grid(msgspec.Struct):
+    """Empty for a problem that is not about energy."""
+
+    name: str = ""
+    objective: str = "cost"
+    unit: str | None = None
+    minutes: float = 60
+    times: list[str] = []
+    price: list[float] = []
+    export_price: list[float] = []
+    import_limit: list[float] | None = None
+    export_limit: list[float] | None = None
+
+
+class Trace(msgspec.Struct):
+    round: list[int] = []
+    gap: list[float | None] = []
+    violation: list[float | None] = []

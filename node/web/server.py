@@ -1,0 +1,57 @@
+"""The network view's own small server."""
+
+import asyncio
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import msgspec
+from aiohttp import web
+
+from peerwatt.node.config import format_address
+from peerwatt.node.http import HttpServer
+from peerwatt.node.listener import bind
+from peerwatt.node.web import pages
+from peerwatt.node.web.snapshot import snapshot
+from peerwatt.node.web.watcher import Watcher
+
+
+@contextmanager
+def network_view(watcher: Watcher, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
+    """Serve the view from a thread, until the block ends. Yields its URL."""
+    with bind(host, port) as server:
+        loop, stop = asyncio.new_event_loop(), asyncio.Event()
+        url = f"http://{format_address(*server.getsockname()[:2])}"
+        thread = threading.Thread(
+            target=loop.run_until_complete, args=[_serve(watcher, server, stop)], daemon=True
+        )
+        thread.start()
+        try:
+            yield url
+        finally:
+            loop.call_soon_threadsafe(stop.set)
+            thread.join(5)
+            if not thread.is_alive():
+                loop.close()
+
+
+async def _serve(watcher: Watcher, server: socket.socket, stop: asyncio.Event) -> None:
+    async def network(request: web.Request) -> web.Response:
+        await watcher.look()
+        body = msgspec.json.encode(await snapshot(watcher))
+        headers = {"Cache-Control": "no-store"}
+        return web.Response(body=body, content_type="application/json", headers=headers)
+
+    async def nodes(request: web.Request) -> web.Response:
+        lines = [f"{node.name or '?'}  {node.url}\n" for node in watcher.nodes]
+        return web.Response(text="".join(lines))
+
+    app = web.Application()
+    app.add_routes(pages.routes("network", "network", {}))
+    app.add_routes([web.get("/network", network), web.get("/nodes", nodes)])
+    async with watcher.running():
+        http = HttpServer(app, server)
+        await http.start()
+        await stop.wait()
+        await http.close()

@@ -1,0 +1,101 @@
+"""What the watcher has read, as the one JSON document that the network view draws."""
+
+import asyncio
+from collections import Counter
+
+import msgspec
+import numpy as np
+
+from peerwatt.node.web import drawing, layout
+from peerwatt.node.web.drawing import Json
+from peerwatt.node.web.replies import Grid, Schedule
+from peerwatt.node.web.watcher import Watched, Watcher
+from peerwatt.scenarios.result import AgentResult, GridResult
+
+
+async def snapshot(watcher: Watcher) -> Json:
+    nodes = {node.name or node.url: _node(node) for node in watcher.nodes}
+    links = _links(watcher.nodes)
+    for name in sorted({name for pair in links for name in pair} - nodes.keys()):
+        nodes[name] = {"id": name, "state": "not-watched", "note": "its URL is not known"}
+    speaker = watcher.spokesman
+    shown: Json = {
+        "name": watcher.grid.name,
+        "status": speaker and speaker.status,
+        "nodes": list(nodes.values()),
+        "links": list(links.values()),
+        "trace": watcher.trace,
+    } | _plan(watcher.nodes, watcher.grid)
+    groups: list[layout.Group] = []
+    if len(nodes) > layout.MAX_UNGROUPED:
+        places, groups = layout.clustered(list(nodes))
+    else:
+        places = await asyncio.to_thread(layout.spread, tuple(nodes), tuple(sorted(links)))
+    for name, node in nodes.items():
+        node["place"] = places[name]
+    return shown | {"groups": [group._asdict() for group in groups]}
+
+
+def _node(node: Watched) -> Json:
+    shown: Json = {"id": node.name or node.url, "url": node.url}
+    if not (status := node.live):
+        return shown | {"state": "unreachable" if node.problem else "unread", "note": node.problem}
+    waiting = status.waiting_for and f"waits for {', '.join(status.waiting_for)}"
+    return shown | {
+        "state": "left" if status.left else status.state,
+        "round": status.round,
+        "epoch": status.epoch,
+        "note": waiting or status.reason,
+    }
+
+
+def _links(nodes: list[Watched]) -> dict[tuple[str, str], Json]:
+    """A link is up if every end that answers says so, and unknown if neither answers."""
+    links: dict[tuple[str, str], Json] = {}
+    for node in nodes:
+        if node.status is None:
+            continue
+        for other in node.status.neighbours:
+            ends = (other.id, node.status.id)[:: 1 if other.direction == "in" else -1]
+            link = links.setdefault(
+                (min(ends), max(ends)),
+                {"ends": ends, "one_way": other.direction != "both", "state": "unknown"},
+            )
+            if node.live and link["state"] != "down":
+                link["state"] = "up" if other.connected else "down"
+    return links
+
+
+def _plan(nodes: list[Watched], grid: Grid) -> Json:
+    """The plans of the nodes that answer, if they cover the slots that `grid` does."""
+    live = [node for node in nodes if node.live]
+    hidden = Counter(node.no_schedule for node in live if node.no_schedule)
+    shown: Json = {"hidden": hidden.most_common()}
+    schedules = {str(node.name): node.schedule for node in live if node.schedule}
+    if grid.unit is None:
+        return shown | {"values": next((each.values for each in schedules.values()), None)}
+    schedules = {name: each for name, each in schedules.items() if _fits(each, grid)}
+    if not schedules:
+        return shown
+    agents = {
+        name: AgentResult(each.power, 0.0, msgspec.to_builtins(each.devices))
+        for name, each in schedules.items()
+    }
+    buses = {bus: price for each in schedules.values() for bus, price in each.bus_prices.items()}
+    # Agents on a circuit pay more than the grid's price; most are on none.
+    price = np.median([each.price for each in schedules.values()], axis=0)
+    price = np.mean(list(buses.values()), axis=0) if buses else price
+    tariff = GridResult(
+        grid.objective, grid.price, grid.export_price, grid.import_limit, grid.export_limit
+    )
+    start = grid.times[0] if grid.times else None
+    plan = drawing.plan(
+        agents, grid.unit, grid.minutes, start, price.tolist(), None if buses else tariff, buses
+    )
+    return shown | {"plan": plan, "planned": len(agents)}
+
+
+def _fits(schedule: Schedule, grid: Grid) -> bool:
+    series = [schedule.power, schedule.price, *schedule.bus_prices.values()]
+    series += [device.power for device in schedule.devices]
+    return schedule.times == grid.times and all(len(each) == len(grid.price) for each in series)

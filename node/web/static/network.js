@@ -1,0 +1,99 @@
+// The view of the whole network. It draws what snapshot.py sends.
+
+const head = heading();
+const reason = banner();
+const cards = box("cards");
+const graphChart = chart("graph");
+const graph = panel("Network", graphChart);
+const schedule = schedulePanel("Schedule");
+const price = pricePanel();
+const values = valuesPanel();
+const convergence = convergencePanel();
+const nodeRows = table(["agent", "state", "#epoch", "#round", "note"]);
+const nodeList = panel("Agents", nodeRows);
+main.append(head, reason, cards, box("row", graph, box("column", schedule, price, values)));
+main.append(box("row", convergence, nodeList));
+
+let title = "network";
+let clickable = false;
+
+// The state of the whole: what its largest group says, unless a node is out of our sight.
+function overallState({ status, nodes }) {
+  if (!status) return nodes.some((node) => node.state === "unread") ? "unread" : "unreachable";
+  const missing = nodes.some((node) => node.state === "unreachable");
+  return missing && status.state === "converged" ? "degraded" : status.state;
+}
+
+function showSummary(network) {
+  const { status, nodes, links } = network;
+  const watched = nodes.filter((node) => node.url);
+  const gone = watched.filter((node) => node.state === "unreachable");
+  const answering = watched.filter((node) => node.round != null).length;
+  const up = links.filter((link) => link.state === "up").length;
+  const state = overallState(network);
+  title = network.name || title;
+  head.show(title, state, [status?.algorithm, "this page only watches; the agents need no centre"]);
+  const names = gone.slice(0, 5).map((node) => node.id).join(", ");
+  const more = gone.length > 5 ? ` and ${gone.length - 5} more` : "";
+  const causes = [gone.length && `No answer from ${names}${more}.`, sentence(status?.reason)];
+  reason.show(causes.filter(Boolean).join(" "), lookOf(state).tone);
+  fill(
+    cards,
+    card({
+      question: "Agents answering",
+      value: `${answering} of ${watched.length}`,
+      note: status && `${status.members} of ${status.expected_members} plan together`,
+      alarming: gone.length > 0,
+    }),
+    card({
+      question: "Links up",
+      value: `${up} of ${links.length}`,
+      alarming: links.some((link) => link.state === "down"),
+    }),
+    ...(status ? progressCards(status) : []),
+  );
+}
+
+function showGraph(network) {
+  const grouped = "Agents are grouped in order, and one line stands for all links between two groups.";
+  graph.show(`${network.groups.length ? grouped : ""} Pick an agent to find it in the table.`);
+  graphChart.draw(() => networkFigure(network));
+  if (clickable) return;
+  clickable = true;
+  graphChart.on("plotly_click", ({ points }) => {
+    nodeRows.find(points[0].customdata);
+    nodeList.scrollIntoView({ block: "nearest", behavior: "smooth" });
+  });
+}
+
+function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
+  const remarks = hidden.map(
+    ([cause, count]) => `Cannot read the plan of ${counted(count, "agent")}: ${cause}.`,
+  );
+  if (hidden.some(([cause]) => cause.includes("token"))) remarks.push("See watch --tokens.");
+  if (plan && planned < nodes.length) {
+    remarks.unshift(`It holds the plans of only ${planned} of the ${nodes.length} agents.`);
+  }
+  if (!plan && !remarks.length) remarks.push(status ? whyNoPlan(status.state) : "No agent answers.");
+  schedule.draw(plan, remarks.join(" "));
+  price.draw(plan);
+  schedule.hidden = Boolean(agreed);
+  if (agreed) values.draw([[status.id, agreed]]);
+}
+
+function nodeRow(node) {
+  const name = node.url ? el("a", { href: node.url }, node.id) : node.id;
+  return [name, badge(node.state), node.epoch, node.round, node.note];
+}
+
+async function refresh() {
+  const network = await get("network");
+  showSummary(network);
+  showPlan(network);
+  showGraph(network);
+  convergence.draw(network.trace, network.status?.tolerance ?? 1e-4);
+  nodeList.show("Those that need attention come first. A name leads to the agent's own page.");
+  nodeRows.show(byState(network.nodes).flatMap(([, those]) => those.map(nodeRow)));
+}
+
+keepFresh("the watcher", refresh, () => head.show(title, "unreachable", []));

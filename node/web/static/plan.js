@@ -1,0 +1,102 @@
+// The schedule and the price. A `plan` is what drawing.py makes.
+
+const MAX_NAMED = 40; // along an axis
+
+function schedulePanel(title) {
+  const plot = chart("tall");
+  const element = panel(title, plot);
+  element.draw = (plan, remark = "") => {
+    plot.hidden = !plan;
+    if (!plan) return element.show(remark);
+    element.show(`Above zero is drawn, below is supplied. ${remark}`);
+    plot.draw(() => (plan.by_agent ? dispatchFigure(plan) : scheduleFigure(plan)));
+  };
+  return element;
+}
+
+function pricePanel() {
+  const plot = chart();
+  const element = panel("Price", plot);
+  element.draw = (plan) => {
+    if (!plan) return void (element.hidden = true);
+    const peak = plan.grid?.objective === "peak";
+    const what = peak ? "adds to the peak" : "costs";
+    plot.hidden = plan.time.slots === 1 && !(plan.by_bus?.length > 1);
+    if (plot.hidden) return element.show(`One more ${plan.unit}h ${what} ${figure(plan.price[0])}.`);
+    const limited = !peak && hasTariff(plan) && plan.grid.import_limit;
+    element.show(
+      `What one more ${plan.unit}h ${what}${plan.by_bus ? " at each bus" : ""}. ` +
+        (limited ? "It rises above the tariff where a limit binds." : ""),
+    );
+    const yaxis = titled(peak ? `${plan.unit} per ${plan.unit}h` : `price per ${plan.unit}h`);
+    plot.draw(() => (plan.by_bus ? busPriceFigure(plan, yaxis) : priceFigure(plan, yaxis)));
+  };
+  return element;
+}
+
+const hasTariff = (plan) => !plan.balanced && plan.grid?.price.some(Boolean);
+const limitLine = () => ({ color: colour("bad"), dash: "dash", width: 2 });
+
+function scheduleFigure(plan) {
+  const time = timeline(plan.time);
+  const size = largest(plan.bands.flatMap((band) => band.power.map(Math.abs)));
+  const traces = plan.bands.map((band) =>
+    bars(time, literal(band.name), tidy(band.power, size), band.colour),
+  );
+  if (plan.total && !plan.balanced) {
+    const { import_limit: imports, export_limit: exports } = plan.grid;
+    const dotted = { color: colour("faint"), dash: "dot", width: 1.5 };
+    if (plan.alone) traces.push(steps(time, "total, acting alone", plan.alone, dotted));
+    traces.push(steps(time, "total", tidy(plan.total, size), { color: colour("ink"), width: 2 }));
+    if (imports) traces.push(steps(time, "import limit", imports, limitLine()));
+    if (exports) traces.push(steps(time, "export limit", exports.map((v) => -v), limitLine()));
+  }
+  const yaxis = titled(`power (${plan.unit})`);
+  return [traces, { barmode: "relative", xaxis: time.axis, yaxis, showlegend: traces.length > 1 }];
+}
+
+function priceFigure(plan, yaxis) {
+  const time = timeline(plan.time);
+  const traces = [];
+  if (plan.price_range) {
+    const edge = { color: colour("link"), width: 1 };
+    const shade = { fill: "tonexty", fillcolor: `${colour("blue")}30` };
+    traces.push(steps(time, "cheapest bus", plan.price_range[0], edge));
+    traces.push(steps(time, "dearest bus", plan.price_range[1], edge, shade));
+  }
+  const name = plan.price_range ? "mean over buses" : "agreed price";
+  traces.push(steps(time, name, tidy(plan.price), { color: colour("blue"), width: 3 }));
+  if (hasTariff(plan) && plan.grid.objective === "cost") {
+    const { price, export_price: exported } = plan.grid;
+    traces.push(steps(time, "tariff", price, { color: colour("orange"), width: 1.5 }));
+    if (exported.some((value, k) => value !== price[k])) {
+      traces.push(steps(time, "export tariff", exported, { color: colour("orange"), dash: "dot" }));
+    }
+  }
+  return [traces, { xaxis: time.axis, yaxis: { ...yaxis, rangemode: "tozero" } }];
+}
+
+// [name, value] pairs in rising order, with an axis that names them while there is room.
+function ranked(pairs, what) {
+  const sorted = pairs.toSorted((a, b) => a[1] - b[1]);
+  const named = sorted.length <= (narrow.matches ? MAX_NAMED / 2 : MAX_NAMED);
+  const title = named ? what : `${sorted.length} ${what}, from lowest to highest`;
+  const xaxis = titled(title, { type: "category", showticklabels: named, showgrid: false });
+  return [sorted.map(([name]) => literal(name)), tidy(sorted.map(([, value]) => value)), xaxis];
+}
+
+function dispatchFigure(plan) {
+  const [x, y, xaxis] = ranked(plan.by_agent, plan.by_what ?? "agents");
+  const marker = { color: y.map((value) => colour(value > 0 ? "blue" : "orange")) };
+  const trace = { type: "bar", name: plan.unit, x, y, marker };
+  return [[trace], { xaxis, yaxis: titled(`power (${plan.unit})`) }];
+}
+
+function busPriceFigure(plan, yaxis) {
+  const [x, y, xaxis] = ranked(plan.by_bus, "buses");
+  const marker = { color: colour("blue"), size: y.length > MAX_NAMED ? 5 : 10 };
+  // Left to itself, the axis would blow the noise among equal prices up to its full height.
+  const pad = Math.max(0.1 * (y.at(-1) - y[0]), 0.02 * Math.abs(y[0])) || 1;
+  const range = [y[0] - pad, y.at(-1) + pad];
+  return [[{ name: "price", x, y, mode: "markers", marker }], { xaxis, yaxis: { ...yaxis, range } }];
+}

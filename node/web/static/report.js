@@ -1,0 +1,104 @@
+// The report. It draws what report.py has put into the page.
+
+const MAX_STACKED = 8; // beyond this the schedule groups the agents, so a map of each is added
+const { plan } = DATA;
+const infeasible = DATA.state === "infeasible";
+
+const ALONE =
+  "“Acting alone” means that each owner plans for itself at the import tariff, blind to the " +
+  "others and to the shared limits; it is a yardstick, and may not be possible.";
+const CAVEATS = {
+  converged: "",
+  infeasible: "This is the closest that the agents came, and must not be followed.",
+  "not-converged": "This is the best that the agents had when they stopped; it is not agreed.",
+};
+
+// Charts measure their element, so it goes into the page before it is drawn.
+function add(element, parent = main) {
+  parent.append(element);
+  return element;
+}
+
+function addChart(title, words, size, build, parent = main) {
+  const plot = chart(size);
+  add(panel(title, plot), parent).show(words);
+  plot.draw(build);
+}
+
+function powerMapFigure() {
+  const time = timeline(plan.time);
+  const z = DATA.powers.map(([, power]) => tidy(power));
+  const most = largest(z.map((row) => largest(row.map(Math.abs)))) || 1;
+  const supplies = z.some((row) => row.some((value) => value < -1e-3 * most));
+  const tones = [...(supplies ? ["orange"] : []), "page", "blue"];
+  const trace = {
+    type: "heatmap",
+    x: time.edges,
+    y: DATA.powers.map(([name]) => literal(name)),
+    z,
+    zmin: supplies ? -most : 0,
+    zmax: most,
+    colorscale: tones.map((tone, k) => [k / (tones.length - 1), colour(tone)]),
+    colorbar: { title: { text: literal(`power (${plan.unit})`), side: "right" }, thickness: 10 },
+    hovertemplate: "%{y}: %{z:.4~r}<extra></extra>",
+  };
+  const yaxis = { type: "category", autorange: "reversed", showgrid: false, nticks: 14 };
+  return [[trace], { xaxis: { ...time.axis, showgrid: false }, yaxis, hovermode: "closest" }];
+}
+
+function circuitItem([title, circuit]) {
+  const build = () => {
+    const time = timeline(plan.time);
+    const traces = [bars(time, "power", tidy(circuit.power), colour("blue"))];
+    traces.push(steps(time, "limit", circuit.limit, limitLine()));
+    if (circuit.power.some((value, k) => value < -0.01 * circuit.limit[k])) {
+      traces.push(steps(time, "limit", circuit.limit.map((value) => -value), limitLine()));
+    }
+    return [traces, { xaxis: time.axis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
+  };
+  return { title, remark: counted(circuit.members.length, "agent"), figure: build };
+}
+
+function addPlan() {
+  const remark = `${CAVEATS[DATA.state]} ${plan.alone ? ALONE : ""}`;
+  add(schedulePanel("Schedule")).draw(plan, remark);
+  const row = add(box("row"));
+  if (DATA.map) {
+    const mean = plan.time.slots > 1 ? " Prices are means over the horizon." : "";
+    const words = `Buses are placed by their lines, not by geography.${mean}`;
+    addChart("Grid", words, "graph", () => gridFigure(DATA.map, plan.unit, !infeasible), row);
+  }
+  const beside = DATA.map ? add(box("column"), row) : row;
+  // With no plan, prices only grow without end. A single price has its card already.
+  const priced = !infeasible && (plan.time.slots > 1 || plan.by_bus.length > 1);
+  if (priced) add(pricePanel(), beside).draw(plan);
+  add(convergencePanel(), beside).draw(DATA.trace, DATA.tolerance);
+  if (plan.time.slots === 1) return;
+  if (DATA.circuits.length) {
+    const charts = multiples();
+    add(panel("Circuits", charts)).show("Each circuit's power against its limit.");
+    charts.show(DATA.circuits.map(circuitItem));
+  }
+  if (DATA.powers.length > MAX_STACKED) {
+    addChart("Who draws when", "One row per agent.", "tall", powerMapFigure);
+  }
+  add(devicesPanel()).draw(DATA.devices, plan);
+}
+
+function addListing({ title, note: words, header, rows }) {
+  const shown = table(header);
+  add(panel(title, shown)).show(words);
+  shown.show(rows);
+}
+
+add(heading()).show(DATA.name, DATA.state, DATA.facts);
+add(banner()).show(DATA.reason, lookOf(DATA.state).tone);
+add(box("cards wordy", ...DATA.answers.map(card)));
+if (plan) addPlan();
+else if (DATA.trace.round.length) add(convergencePanel()).draw(DATA.trace, DATA.tolerance);
+if (DATA.values) add(valuesPanel()).draw(DATA.values);
+DATA.listings.forEach(addListing);
+if (DATA.warnings.length) {
+  const rows = DATA.warnings.map((words) => [words]);
+  addListing({ title: "Warnings", header: [counted(rows.length, "warning")], rows });
+}

@@ -1,0 +1,164 @@
+"""Reading a list of nodes over HTTP. It sends nothing but GET, and only while somebody looks."""
+
+import asyncio
+import json
+import ssl
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+import aiohttp
+import msgspec
+
+from peerwatt.node.survey import _explain as explain
+from peerwatt.node.web.replies import Grid, Schedule, Status, Trace
+
+TIMEOUT = 10.0  # seconds for one reply
+READS_PER_SECOND = 150  # over all nodes; a small network is read once a second
+AT_ONCE = 64
+IDLE_AFTER = 15.0  # seconds since the page last asked
+FRESHEN = 2.0  # how long the first request after a pause waits for new readings
+MAX_REPLY = 16 * 2**20
+
+T = TypeVar("T")
+
+
+class _NoReplyError(Exception):
+    pass
+
+
+@dataclass
+class Watched:
+    url: str
+    name: str | None = None  # given, or learnt from the first reply
+    status: Status | None = None  # the last one read, even if the node has gone since
+    problem: str | None = None  # why the last reading failed
+    schedule: Schedule | None = None
+    no_schedule: str | None = None  # why a plan that it has cannot be read
+    read_at: float = 0.0
+
+    @property
+    def live(self) -> Status | None:
+        return None if self.problem else self.status
+
+
+class Watcher:
+    def __init__(
+        self,
+        nodes: list[Watched],
+        token_of: Callable[[str], str | None] = lambda _: None,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self.nodes, self.grid, self.trace = nodes, Grid(), Trace()
+        self._token_of, self._tls = token_of, tls
+        self._pause = max(1.0, len(nodes) / READS_PER_SECOND)
+        self._asked_at = -IDLE_AFTER
+        self._asked = asyncio.Event()
+        self._turns = asyncio.Semaphore(AT_ONCE)
+
+    @property
+    def spokesman(self) -> Watched | None:
+        """The node whose view of the whole is shown: the newest of the largest group."""
+        ranks = {
+            (status.members, status.epoch, -place): node
+            for place, node in enumerate(self.nodes)
+            if (status := node.live)
+        }
+        return ranks[max(ranks)] if ranks else None
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        # Keeping a connection open to each of hundreds would use up the process's files.
+        connector = aiohttp.TCPConnector(
+            limit=0, ssl=self._tls or True, force_close=len(self.nodes) > AT_ONCE
+        )
+        timeout = aiohttp.ClientTimeout(TIMEOUT)
+        async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._session:
+            tasks = [asyncio.create_task(self._follow(node)) for node in self.nodes]
+            try:
+                yield
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def look(self) -> None:
+        """Say that somebody is looking."""
+        now = time.monotonic()
+        idle, self._asked_at = now - self._asked_at >= IDLE_AFTER, now
+        self._asked.set()
+        while idle and time.monotonic() < now + FRESHEN:
+            if all(node.read_at >= now for node in self.nodes):
+                break
+            await asyncio.sleep(0.05)
+
+    async def _follow(self, node: Watched) -> None:
+        while True:
+            # A name is learnt even unwatched, so that a node which dies early is still known.
+            if node.name and time.monotonic() - self._asked_at >= IDLE_AFTER:
+                self._asked.clear()
+                await self._asked.wait()
+            async with self._turns:
+                await self._read(node)
+            await asyncio.sleep(self._pause)
+
+    async def _read(self, node: Watched) -> None:
+        try:
+            status = await self._get(node, "status", Status)
+            self._identify(node, status.id)
+        except _NoReplyError as error:
+            node.problem = str(error)
+        else:
+            await self._read_schedule(node, status)
+            node.status, node.problem = status, None
+            if node is self.spokesman:
+                with suppress(_NoReplyError):  # the next reading of its status will tell
+                    self.grid = await self._get(node, "grid", Grid)
+                    self.trace = await self._get(node, "trace", Trace)
+        node.read_at = time.monotonic()
+
+    def _identify(self, node: Watched, name: str) -> None:
+        """A name is taken once and kept, as it decides which token is sent."""
+        if node.name is None:
+            if twin := next((each for each in self.nodes if each.name == name), None):
+                raise _NoReplyError(f"it answers as {name}, and so does {twin.url}")
+            node.name = name
+        if node.name != name:
+            raise _NoReplyError(f"it answers as {name}")
+
+    async def _read_schedule(self, node: Watched, status: Status) -> None:
+        before, held = node.live, node.schedule
+        if before and held and not held.interim and _plan_key(before) == _plan_key(status):
+            return
+        schedule = trouble = None
+        if status.plan_epoch is not None:
+            try:
+                schedule = await self._get(node, "schedule", Schedule, self._token_of(status.id))
+            except _NoReplyError as error:
+                trouble = str(error)
+        node.schedule, node.no_schedule = schedule, trouble
+
+    async def _get(self, node: Watched, route: str, kind: type[T], token: str | None = None) -> T:
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        try:
+            async with self._session.get(
+                f"{node.url}/{route}", headers=headers, allow_redirects=False
+            ) as reply:
+                if reply.status == 401:
+                    raise _NoReplyError("its token was refused" if token else "it needs a token")
+                if reply.status != 200:
+                    raise _NoReplyError(f"/{route} answered {reply.status}")
+                body = bytearray()
+                async for chunk in reply.content.iter_any():
+                    body += chunk
+                    if len(body) > MAX_REPLY:
+                        raise _NoReplyError(f"/{route} is too long")
+            return msgspec.convert(json.loads(body), kind)  # json takes a diverged run's Infinity
+        except (aiohttp.ClientError, OSError, ValueError, RecursionError) as error:
+            raise _NoReplyError(explain(error)) from None
+
+
+def _plan_key(status: Status) -> tuple[int, int | None, str]:
+    return status.epoch, status.plan_epoch, status.state

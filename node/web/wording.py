@@ -1,0 +1,48 @@
+"""Numbers and times as a report says them."""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+
+import numpy as np
+
+from peerwatt.scenarios.result import HorizonResult
+
+MAX_LISTED = 4
+
+
+def figure(value: float, among: float = 0.0) -> str:
+    """Four significant digits. A value that is mere noise `among` larger ones is 0."""
+    if abs(value) <= 1e-4 * abs(among) or not value:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.1e}"
+    text = f"{value:,.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def percent(fraction: float) -> str:
+    return f"{figure(float(f'{100 * fraction:.2g}'))}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Sequence[str]) -> str:
+    more = len(items) - MAX_LISTED
+    return ", ".join(items[:MAX_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def when(slots: Sequence[int], horizon: HorizonResult) -> str:
+    """Such as "23:00–05:00, 07:00–08:00", or "0–1.5 h" where the horizon has no start."""
+
+    def moment(slot: int) -> str:
+        if horizon.start is None:
+            return f"{round(slot * horizon.minutes / 60, 2):g}"
+        day = "%d %b " if horizon.slots * horizon.minutes > 24 * 60 else ""
+        return f"{horizon.start + timedelta(minutes=slot * horizon.minutes):{day}%H:%M}"
+
+    runs = np.split(np.array(slots), np.flatnonzero(np.diff(slots) != 1) + 1)
+    unit = "" if horizon.start else "\N{NO-BREAK SPACE}h"
+    return listed([f"{moment(int(run[0]))}–{moment(int(run[-1]) + 1)}{unit}" for run in runs])

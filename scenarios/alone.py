@@ -1,0 +1,71 @@
+"""The baseline of a report: every owner plans for itself, blind to the others and to the limits."""
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from peerwatt.protocol import terms
+from peerwatt.protocol.errors import InfeasibleError, SolverError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.scenario import Scenario
+from peerwatt.scenarios.site import Site
+from peerwatt.scenarios.tariff import Tariff
+
+FORMAT = 1
+TIE_BREAK = 1e-4  # of the highest price: well above solver tolerances, well below a tariff's steps
+
+
+class Alone(msgspec.Struct, kw_only=True):
+    """What `alone.json` holds. With no baseline, `objective` is None and `reason` says why."""
+
+    format: int = FORMAT
+    objective: float | None = None
+    power: list[float] = []  # the total
+    circuits: dict[str, list[float]] = {}
+    reason: str | None = None
+
+
+def acting_alone(scenario: Scenario, result: Result) -> Alone:
+    """One local solve per agent, at the import price. The total is billed as the plan's is."""
+    sites = {name: each for name, each in scenario.parties.items() if isinstance(each, Site)}
+    if not sites or result.horizon is None:
+        return Alone(reason="the problem has no tariff to act on")
+    if not result.agents:
+        return Alone(reason="there is no plan to compare with")
+    if result.grid is None or result.grid.island:
+        return Alone(reason="supply must match demand here, so no device can act alone")
+
+    first, start, slots = next(iter(sites.values())), result.horizon.start, result.horizon.slots
+    window = terms.counter(terms.WINDOW, first.window_at(start.timestamp() + 1e-3) if start else 0)
+    powers, own_costs = {}, 0.0
+    for name, site in sites.items():
+        ledger = site.first_ledger(len(sites))
+        ledger = replace(ledger, terms=terms.merged(ledger.terms, window))
+        if site is first:
+            tariff = site.tariff(ledger)
+        try:
+            point = site.build(ledger).local.respond(_price_seen(tariff))
+        except (InfeasibleError, SolverError) as error:
+            return Alone(reason=f"agent {name} has no plan of its own: {error}")
+        if point is None:
+            return Alone(reason=f"only the shared limits bound the power of agent {name}")
+        powers[name], own_costs = point.use[:slots], own_costs + point.cost
+
+    total = np.sum(list(powers.values()), axis=0)
+    bill = tariff.coupling.bills(np.pad(total, (0, tariff.coupling.size - slots))).sum()
+    circuits = {
+        name: np.sum([powers[member] for member in circuit.members], axis=0).tolist()
+        for name, circuit in result.circuits.items()
+    }
+    return Alone(objective=float(own_costs + bill), power=total.tolist(), circuits=circuits)
+
+
+def _price_seen(tariff: Tariff) -> Vector:
+    """Tilted a little: among equal plans a device draws the least it can, and as early."""
+    price, slots = tariff.coupling.buy.copy(), tariff.horizon.slots
+    if highest := np.abs(price).max():
+        price[:slots] += TIE_BREAK * highest * np.linspace(1, 2, slots)
+    else:  # the tilt is the whole price; so slight a one makes no device store energy for later
+        price[:slots] = TIE_BREAK * tariff.horizon.hours * np.linspace(1, 1.001, slots)
+    return price

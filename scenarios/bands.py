@@ -1,0 +1,51 @@
+"""Any number of agents as the few bands of a stacked schedule, for every chart that draws one."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from peerwatt.scenarios.result import AgentResult
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart; grey stands in for its black.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
+RUNS = 5  # agents that are all of one kind are split into this many bands
+
+
+class Band(NamedTuple):
+    name: str
+    power: list[float]
+    colour: str
+
+
+def bands(agents: Mapping[str, AgentResult]) -> list[Band]:
+    """One band per agent while the colours last; then one per model, or per run of agents."""
+    groups = {name: [agent.power] for name, agent in agents.items()}
+    if len(groups) > len(COLOURS):
+        by_model = _by_model(agents)
+        groups = by_model if len(by_model) > 1 else _in_runs(agents)
+    return [
+        Band(name, np.sum(powers, axis=0).tolist(), colour)
+        for (name, powers), colour in zip(groups.items(), COLOURS, strict=False)
+    ]
+
+
+def _by_model(agents: Mapping[str, AgentResult]) -> dict[str, list[list[float]]]:
+    models = defaultdict(list)
+    for agent in agents.values():
+        for device in agent.devices or [{"power": agent.power}] * any(agent.power):
+            models[device.get("model", "other")].append(device["power"])
+    for model in sorted(models, key=lambda each: -np.abs(models[each]).sum())[len(COLOURS) - 1 :]:
+        smallest = models.pop(model)
+        models["other"] += smallest
+    return {f"{model} ({len(powers)})": powers for model, powers in models.items()}
+
+
+def _in_runs(agents: Mapping[str, AgentResult]) -> dict[str, list[list[float]]]:
+    runs = np.array_split(list(agents), RUNS)
+    return {span(run.tolist()): [agents[name].power for name in run] for run in runs}
+
+
+def span(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} … {names[-1]}"

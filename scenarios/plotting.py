@@ -1,0 +1,122 @@
+"""`Result.plot`."""
+
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from peerwatt.scenarios.bands import COLOURS, bands
+from peerwatt.scenarios.result import Result
+
+MAX_LABELS = 30
+BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
+
+
+def plot(result: Result) -> Figure:
+    panels: list[Callable[[Axes, Result], None]] = []
+    if result.horizon and result.agents:
+        over_time, priced = result.horizon.slots > 1, result.status != "infeasible"
+        panels.append(_schedule if over_time else _dispatch)
+        if priced and (over_time or result.bus_prices):
+            panels.append(_price if over_time else _bus_prices)
+    heights = [3.2] + [1.8] * len(panels)
+    figure = pyplot.figure(figsize=(9, sum(heights) + 0.6), layout="constrained")
+    # Out of pyplot's hands, a notebook shows it once, as the cell's value, and loops do not leak.
+    pyplot.close(figure)
+    figure.suptitle(_literal(f"{result.name or 'result'}: {result.status}"))
+    rows = figure.subplots(len(heights), squeeze=False, height_ratios=heights)
+    for axes, draw in zip(rows[:, 0], [*panels, _convergence], strict=True):
+        draw(axes, result)
+        axes.spines[["top", "right"]].set_visible(False)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return figure
+
+
+def _schedule(axes: Axes, result: Result) -> None:
+    edges = _time_axis(axes, result)
+    drawn, supplied = np.zeros((2, len(edges) - 1))
+    for band in bands(result.agents):
+        power = np.array(band.power)
+        base = np.where(power >= 0, drawn, supplied)
+        label = _literal(band.name)
+        axes.stairs(base + power, edges, baseline=base, fill=True, color=band.colour, label=label)
+        drawn, supplied = drawn + np.maximum(power, 0), supplied + np.minimum(power, 0)
+    axes.use_sticky_edges = False
+    axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="total")
+    if (grid := result.grid) and not grid.island:
+        sides = (1, "import", grid.import_limit), (-1, "export", grid.export_limit)
+        for sign, side, limit in sides:
+            if limit:
+                style = {"color": RED, "linestyle": "--", "linewidth": 1.5, "baseline": None}
+                axes.stairs(sign * np.array(limit), edges, label=f"{side} limit", **style)  # type: ignore[arg-type]
+    axes.set_ylabel(f"power drawn ({result.unit})")
+
+
+def _price(axes: Axes, result: Result) -> None:
+    edges, grid = _time_axis(axes, result), result.grid
+    if prices := list(result.bus_prices.values()):
+        low, high = np.min(prices, axis=0), np.max(prices, axis=0)
+        axes.stairs(high, edges, baseline=low, fill=True, alpha=0.3, label="range over buses")
+    axes.stairs(result.price, edges, baseline=None, color=BLUE, linewidth=2, label="agreed price")
+    if grid and grid.objective == "peak":
+        axes.set_ylabel(f"peak added\n({result.unit} per {result.unit}h)")
+        return
+    if grid and any(grid.price) and not grid.island:
+        axes.stairs(grid.price, edges, baseline=None, color=ORANGE, linestyle=":", label="tariff")
+    axes.set_ylabel(f"price per {result.unit}h")
+
+
+def _dispatch(axes: Axes, result: Result) -> None:
+    powers = {name: agent.power[0] for name, agent in result.agents.items()}
+    values = _ranked(axes, powers, "agents")
+    axes.bar(range(len(values)), values, color=[BLUE if each > 0 else ORANGE for each in values])
+    axes.set_ylabel(f"power drawn ({result.unit})")
+
+
+def _bus_prices(axes: Axes, result: Result) -> None:
+    prices = {bus: price[0] for bus, price in result.bus_prices.items()}
+    axes.plot(_ranked(axes, prices, "buses"), ".", color=BLUE)
+    axes.set_ylabel(f"price per {result.unit}h")
+
+
+def _convergence(axes: Axes, result: Result) -> None:
+    rounds, floor = [check.round for check in result.trace], result.tolerance * 1e-4
+    for key, colour in (("gap", BLUE), ("violation", ORANGE)):
+        values = np.array([getattr(check, key) for check in result.trace], float)
+        marker = "." if len(rounds) < 40 else ""
+        axes.plot(rounds, np.maximum(values, floor), marker=marker, color=colour, label=key)
+    axes.axhline(result.tolerance, color="grey", linestyle="--", label="tolerance")
+    axes.set(yscale="log", xlabel="round", ylabel="relative error")
+
+
+def _time_axis(axes: Axes, result: Result) -> Any:
+    """Label the axis, and return the edges of the slots."""
+    assert result.horizon
+    start, minutes = result.horizon.start, result.horizon.minutes
+    edges: Any = np.arange(result.horizon.slots + 1) * minutes / 60
+    axes.set_xlabel("hours from the start")
+    if start:
+        clock = start.replace(tzinfo=None)  # the scenario's own clock, not this machine's
+        edges = dates.date2num([clock + timedelta(hours=each) for each in edges])
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axes.set_xlabel(f"time ({start.tzname()})" if start.tzinfo else "time")
+    axes.set_xlim(edges[0], edges[-1])
+    return edges
+
+
+def _ranked(axes: Axes, values: dict[str, float], what: str) -> list[float]:
+    names = sorted(values, key=values.__getitem__)
+    if len(names) <= MAX_LABELS:
+        axes.set_xticks(range(len(names)), map(_literal, names), rotation=90 * (len(names) > 8))
+    axes.set_xlabel(f"{what}, from lowest to highest")
+    return [values[name] for name in names]
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")  # matplotlib reads $…$ as mathematics
