@@ -8,14 +8,30 @@ from typing import Annotated
 
 import typer
 
-from peerwatt.node.commands import generate, importing, listing, node, run
+from peerwatt.node.commands import (
+    compare,
+    deploy,
+    generate,
+    importing,
+    listing,
+    node,
+    report,
+    run,
+    status,
+    watch,
+)
 from peerwatt.protocol.errors import InputError, PeerwattError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(run.run)
 app.command()(node.node)
+app.command()(deploy.deploy)
+app.command()(status.status)
+app.command()(watch.watch)
 app.command()(generate.generate)
 app.add_typer(importing.app, name="import")
+app.command()(compare.compare)
+app.command()(report.report)
 app.command("list")(listing.listing)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from peerwatt.protocol import algorithms, terms
 from peerwatt.protocol.epoch import Seat
@@ -46,7 +47,7 @@ class Http(Table, frozen=True, kw_only=True):
     listen: str = f"127.0.0.1:{HTTP_PORT}"
     public: bool = False
     token_file: str = "token"
-    operator_sha256: str | None = None  # hex, of the operator's token
+    operator_sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")] | None = None  # of the token
     tls: HttpTls | None = None
 
 
@@ -96,6 +97,11 @@ class NodeConfig(Facts, frozen=True, kw_only=True):
     def roster(self) -> terms.Terms:
         gone: terms.Terms = {terms.LEFT + name: (2**61, "", True) for name in self.retired}
         return gone | terms.counter(terms.ENROLLED, self.members)
+
+    @property
+    def fixed_part(self) -> "NodeConfig":
+        """What a running node cannot take from a changed file."""
+        return replace(self, members=1, retired=[], neighbour=[])
 
     @property
     def addresses(self) -> dict[str, Address]:

@@ -42,10 +42,15 @@ class Connection(asyncio.Protocol):
             board.me, board.scenario, board.secret, nonce, self._admit, dialled
         )
 
+    def itself(self) -> "Connection":
+        """As a protocol factory."""
+        return self
+
     def connection_made(self, transport: Any) -> None:
         self.transport = transport
         if self._closed:
-            return transport.abort()  # type: ignore[no-any-return]
+            transport.abort()
+            return
         transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         transport.set_write_buffer_limits(MAX_UNSENT)
         transport.write(self._handshake.start())

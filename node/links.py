@@ -5,10 +5,10 @@ import logging
 import random
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from peerwatt.node.config import Address
+from peerwatt.node.config import Address, format_address
 from peerwatt.node.connection import Connection, explain
 from peerwatt.node.listener import Listener
 from peerwatt.node.security import PeerSecurity
@@ -129,20 +129,19 @@ class Links:
             self._waits[peer] = min(max(2 * wait, FIRST_WAIT), LONGEST_WAIT)
             connection = Connection(self, peer)
             # The name is resolved at every dial: a restarted container has a new address.
+            host, port = wiring.addresses[peer]
             opening = loop.create_connection(
-                lambda made=connection: made, *wiring.addresses[peer], ssl=wiring.security.client
-            )  # type: ignore[misc]
+                connection.itself, host, port, ssl=wiring.security.client
+            )
             why = await self._greet(connection, opening)
             if why and why != self.problems.get(peer) and peer not in self.connections:
                 self.problems[peer] = why
-                self._log.warning(
-                    "waiting for %s at %s:%s: %s", peer, *wiring.addresses.get(peer, "??"), why
-                )
+                self._log.warning("waiting for %s at %s: %s", peer, format_address(host, port), why)
 
     async def _answer(self, client: socket.socket, host: str) -> None:
         connection, context = Connection(self, None), self._wiring.security.server
         opening = asyncio.get_running_loop().connect_accepted_socket(
-            lambda: connection, client, ssl=context
+            connection.itself, client, ssl=context
         )
         if why := await self._greet(connection, opening):
             self.turned_away += 1
@@ -153,12 +152,12 @@ class Links:
                 more = "; no more are logged this minute" * (self._logged[1] == STRANGER_LOGS)
                 self._log.warning("turned away %s: %s%s", host, why, more)
 
-    async def _greet(self, connection: Connection, opening: object) -> str | None:
-        """Open a connection and shake hands, in bounded time. Returns why that failed, if it did."""
+    async def _greet(self, connection: Connection, opening: Awaitable[object]) -> str | None:
+        """Open a connection and shake hands, in bounded time. Returns why, if that failed."""
         why: str | None = "it gave way to newer connections"
         try:
             async with asyncio.timeout(self._wiring.handshake_seconds):
-                await opening  # type: ignore[misc]
+                await opening
                 why = await connection.greeted
         except OSError as error:
             why = explain(error)

@@ -49,7 +49,7 @@ class Node:
         await self.links.close()
 
     def amend(self, ledger: Ledger) -> None:
-        """Store a change, and then plan with it. Raises OSError, and changes nothing, if it cannot."""
+        """Store a change and plan with it; or raise OSError, and change nothing."""
         self._save(ledger)
         self._stored = ledger
         self.agent.amend(ledger)

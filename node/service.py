@@ -1,7 +1,9 @@
 """`peerwatt node`: agents run from their own configs, until a signal ends them."""
 
 import asyncio
+import os
 import signal
+import threading
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -11,7 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.node import security
-from peerwatt.node.config import NodeConfig, load_config, parse_address
+from peerwatt.node.config import load_config, parse_address
 from peerwatt.node.http import HttpServer, Routes
 from peerwatt.node.links import Wiring
 from peerwatt.node.listener import bind
@@ -22,6 +24,8 @@ from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.checking import within
 from peerwatt.scenarios.scenario import party_of
+
+STOP_SECONDS = 3.0
 
 
 class Service:
@@ -80,8 +84,9 @@ class Service:
         try:
             config = load_config(self._path)
         except InputError as error:
-            return node.log.error("keeping the old config: %s", error)
-        if _fixed_part(config) != _fixed_part(self._config):
+            node.log.error("keeping the old config: %s", error)
+            return
+        if config.fixed_part != self._config.fixed_part:
             node.log.warning("the config has changes that take effect only after a restart")
         if (
             config.scenario == self._config.scenario
@@ -95,27 +100,34 @@ class Service:
             node.pump()
 
 
-def _fixed_part(config: NodeConfig) -> NodeConfig:
-    return replace(config, members=1, retired=[], neighbour=[])
-
-
-def _modified(path: Path) -> int | None:
+def _modified(path: Path) -> tuple[int, ...] | None:
     try:
-        return path.stat().st_mtime_ns
+        status = path.stat()
     except OSError:
         return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 async def serve(services: list[Service]) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
+
+    def reload() -> None:
+        for service in services:
+            service.reload()
+
     solver = ThreadPoolExecutor(1, "solver")
     async with AsyncExitStack() as stack:
         stack.callback(solver.shutdown, wait=False, cancel_futures=True)
         for service in services:
             await service.start(stack, solver)
-        loop.add_signal_handler(signal.SIGHUP, lambda: [service.reload() for service in services])
+        loop.add_signal_handler(signal.SIGHUP, reload)
+        reload()  # in case the signal came while we were starting
         await stop.wait()
         for service in services:
             service.node.log.info("stopping")
+        # A name lookup cannot be cancelled, and all that matters is on disk already.
+        last_resort = threading.Timer(STOP_SECONDS, os._exit, [0])
+        last_resort.daemon = True
+        last_resort.start()

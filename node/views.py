@@ -70,7 +70,7 @@ def schedule(node: Node) -> Json | None:
         if not plan.interim:
             shown |= {
                 key: plan.details[key]
-                for key in ("devices", "warnings", "values", "flows", "bus_prices")
+                for key in ("cost", "devices", "warnings", "values", "flows", "bus_prices")
                 if key in plan.details
             }
     if isinstance(site, Site) and plan:
@@ -91,7 +91,7 @@ def grid(node: Node) -> Json:
     if not isinstance(site, Site):
         return {}
     tariff = site.tariff(ledger)
-    shown = {"name": site.facts.name, "objective": site.facts.grid.objective} | _slots(
+    shown: Json = {"name": site.facts.name, "objective": site.facts.grid.objective} | _slots(
         site, tariff.horizon.first
     )
     shown |= {"price": tariff.price.tolist(), "export_price": tariff.export_price.tolist()}

@@ -1,0 +1,66 @@
+"""`compose.yaml`: one container for each agent, which sees its own folder and no other."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from peerwatt.node.deploy.record import Record
+
+FILE = "compose.yaml"
+IMAGE = "peerwatt:local"
+IMAGE_USER = (10001, 10001)  # as in the Dockerfile
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def as_yaml(*documents: dict[str, Any]) -> bytes:
+    header = "# Written by `peerwatt deploy`, which will write it again.\n"
+    return (header + yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False)).encode()
+
+
+def container_user() -> tuple[int, int]:
+    """Keys are mode 600, so a container runs as their owner. Root hands them to another user."""
+    return (os.getuid(), os.getgid()) if os.getuid() else IMAGE_USER
+
+
+def checkout() -> Path | None:
+    """The source tree, with its Dockerfile, if peerwatt runs from one."""
+    root = Path(__file__).resolve().parents[2]
+    return root if (root / "Dockerfile").is_file() else None
+
+
+def compose_file(record: Record) -> bytes:
+    services = {record.host(agent).name: _service(record, agent) for agent in record.members}
+    if not record.image and (source := checkout()):
+        # In one service only: several builds of one image would race each other.
+        next(iter(services.values()))["build"] = str(source).replace("$", "$$")
+    return as_yaml({"name": record.project, "services": services})
+
+
+def _service(record: Record, agent: str) -> dict[str, Any]:
+    host = record.host(agent)
+    service: dict[str, Any] = {
+        "image": record.image or IMAGE,
+        "command": ["node", "/node/node.toml"],
+        "hostname": host.name,
+        "user": "${{PEERWATT_USER:-{}:{}}}".format(*container_user()),
+        # The folder and not the file, so that a running node sees a config that was replaced.
+        "volumes": [f"./{agent}:/node:ro,z", f"./{agent}/state:/node/state:z"],
+        "ports": [f"127.0.0.1:{record.published_port(agent)}:{host.http_port}"],
+        "restart": "unless-stopped",
+        "read_only": True,
+        "tmpfs": ["/tmp"],
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges:true"],
+    }
+    if not record.image:  # a registry's image of this name would be a stranger's
+        service["pull_policy"] = "never"
+    if record.https:
+        probe = ["status", f"https://127.0.0.1:{host.http_port}", "--ca", "/node/ca.pem"]
+        service["healthcheck"] = {"test": ["CMD", "peerwatt", *probe]}
+    return service

@@ -1,0 +1,157 @@
+"""A whole deployment. All input is checked before the first file is written."""
+
+import os
+import tomllib
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from peerwatt.node.config import NodeConfig, load_config
+from peerwatt.node.deploy import compose, folder, kubernetes, members, systemd
+from peerwatt.node.deploy.authority import CA, Authority, token_at
+from peerwatt.node.deploy.data import Files, Packer
+from peerwatt.node.deploy.hosts import read_hosts
+from peerwatt.node.deploy.record import FORMAT, OPERATOR, Record, read_record, write_record
+from peerwatt.node.files import write_atomically
+from peerwatt.node.security import Access
+from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.checking import convert, within
+from peerwatt.scenarios.scenario import Scenario, party_of
+
+_LAUNCH_FILES = {"compose": compose.FILE, "kubernetes": kubernetes.FILE}
+
+
+@dataclass
+class Outcome:
+    """`reload` and `restart` name the nodes that must be told of a change, if they are running."""
+
+    record: Record
+    joined: list[str]
+    removed: list[str]
+    warnings: list[str]
+    reload: list[str] = field(default_factory=list)
+    restart: list[str] = field(default_factory=list)
+
+
+def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: Any) -> Outcome:
+    """`options` are fields of `Record`. One that is None stays as it was last time."""
+    before = read_record(out) or Record(format=FORMAT, name=scenario.facts.name)
+    record, graph = members.link(_settle(before, scenario, out, hosts, options), scenario)
+    packer = Packer(scenario)
+    facts, public_files = folder.public_facts(scenario, packer)
+    parts = {name: folder.own_part(scenario, name, packer) for name in record.members}
+    files = {name: public_files | own for name, (_, own) in parts.items()}
+    if record.target == "lan":
+        for name in files:
+            files[name][systemd.unit_name(name)] = systemd.unit(name)
+
+    authority = _authority(out, is_new=not before.enrolled)
+    operator = Access.digest(token_at(out / OPERATOR / "token"))
+    if not before.enrolled:  # so that a first run that is cut short can be run again
+        write_record(out, record)
+    for name in record.members:
+        (out / name).mkdir(0o700, exist_ok=True)
+        authority.equip(out / name, name, record.host_names(name))
+    record = replace(record, files={name: sorted(each) for name, each in files.items()})
+    write_record(out, record)
+
+    known = set(before.enrolled)
+    outcome = Outcome(
+        record,
+        joined=[name for name in record.members if name not in known],
+        removed=[name for name in record.retired if name not in before.retired],
+        warnings=[*scenario.warnings, *dict.fromkeys(packer.warnings)],
+    )
+    for name, neighbours in graph.neighbours().items():
+        document = facts | folder.wiring(scenario, record, name, neighbours, operator)
+        stale = set(before.files.get(name, ())) - files[name].keys()
+        _write_node(out / name, document | {"agent": parts[name][0]}, files[name], stale, outcome)
+    _write_launch_file(out, before, outcome)
+    return outcome
+
+
+def _settle(
+    before: Record, scenario: Scenario, out: Path, hosts: Path | None, options: dict[str, Any]
+) -> Record:
+    given = {key: value for key, value in options.items() if value is not None}
+    if hosts and given.setdefault("target", "lan") != "lan":
+        raise InputError(f"--hosts is for machines on a LAN, not for --target {given['target']}")
+    agents = scenario.parties
+    with within(out):
+        record = members.enrol(replace(before, **given), agents)
+        _check_room(out, before, record)
+    if hosts:
+        return replace(record, hosts=read_hosts(hosts, agents, record.retired))
+    if record.target == "lan" and (homeless := [n for n in agents if n not in record.hosts]):
+        raise InputError(f"agent {homeless[0]} has no address yet; give --hosts FILE")
+    return record
+
+
+def _check_room(out: Path, before: Record, record: Record) -> None:
+    """Never write over what deploy did not write."""
+    if out.exists() and not out.is_dir():
+        raise InputError("this is a file; --out names a folder")
+    known = set(before.enrolled)
+    for name in record.members:
+        if name.lower() in _LAUNCH_FILES.values():
+            raise InputError(f"agent {name}: deploy needs that name for a file; give it another id")
+    wanted = [name for name in record.members if name not in known]
+    if record.target != "lan" and not (known and before.target == record.target):
+        wanted.append(_LAUNCH_FILES[record.target])
+    for name in wanted:
+        path = out / name
+        if path.is_file() or (path / folder.CONFIG).exists():
+            raise InputError(
+                f"{name} is there already, and {OPERATOR}/ has no record of it; restore that "
+                "folder, or choose another --out"
+            )
+
+
+def _authority(out: Path, is_new: bool) -> Authority:
+    home = out / OPERATOR
+    if not out.exists() or not any(out.iterdir()):
+        out.mkdir(parents=True, exist_ok=True)
+        write_atomically(out / ".gitignore", b"# This folder holds keys and tokens.\n*\n")
+    home.mkdir(0o700, exist_ok=True)
+    return Authority.create(home) if is_new and not (home / CA).exists() else Authority(home)
+
+
+def _write_node(
+    home: Path, document: folder.Document, files: Files, stale: set[str], outcome: Outcome
+) -> None:
+    old = _config_in(home)
+    folder.write_folder(home, document, files, stale)
+    new = _config_in(home)
+    if old and new:
+        if old.fixed_part != new.fixed_part:
+            outcome.restart.append(home.name)
+        elif (old.neighbour, old.retired) != (new.neighbour, new.retired):
+            outcome.reload.append(home.name)
+    if any(name.endswith(".py") for name in files):
+        try:  # a user's own model may open files that no key names
+            config = load_config(home / folder.CONFIG)
+            party_of(config, config.agent, home.resolve(), live=False)
+        except InputError as error:
+            outcome.warnings.append(f"{home} does not run until you copy in what it lacks: {error}")
+    if outcome.record.target == "compose" and os.getuid() == 0:
+        folder.hand_over(home, compose.IMAGE_USER)
+
+
+def _config_in(home: Path) -> NodeConfig | None:
+    with suppress(FileNotFoundError, ValueError):
+        return convert(tomllib.loads((home / folder.CONFIG).read_text("utf-8")), NodeConfig)
+    return None
+
+
+def _write_launch_file(out: Path, before: Record, outcome: Outcome) -> None:
+    record = outcome.record
+    if record.target == "compose":
+        write_atomically(out / compose.FILE, compose.compose_file(record))
+    elif record.target == "kubernetes":  # its Secrets hold every node's key
+        data = kubernetes.manifests(record, out, outcome.warnings)
+        write_atomically(out / kubernetes.FILE, data, 0o600)
+    if before.enrolled and before.target not in (record.target, "lan"):
+        (out / _LAUNCH_FILES[before.target]).unlink(missing_ok=True)

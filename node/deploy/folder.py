@@ -1,0 +1,95 @@
+"""One node's folder: its config, data files, keys and token, and nothing of any other agent."""
+
+import os
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from peerwatt.node import config
+from peerwatt.node.deploy import authority, kubernetes
+from peerwatt.node.deploy.data import Files, Packer
+from peerwatt.node.deploy.record import Record
+from peerwatt.node.files import write_atomically
+from peerwatt.protocol.link import Neighbour
+from peerwatt.scenarios.scenario import Scenario
+from peerwatt.scenarios.writer import write_scenario
+
+CONFIG, TOKEN, STATE = "node.toml", "token", "state"
+_COMMENT = "Written by `peerwatt deploy`, which will write it again: edit the scenario instead."
+
+Document = dict[str, Any]
+
+
+def public_facts(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
+    """The part of the config, and the files, that are the same at every node."""
+    facts = replace(
+        scenario.facts,
+        format=config.FORMAT,
+        description="",
+        algorithm=scenario.settings,
+        circuit=[replace(each, members=[]) for each in scenario.facts.circuit],
+    )
+    document = _plain(facts)
+    return document, packer.public(document)
+
+
+def own_part(scenario: Scenario, agent: str, packer: Packer) -> tuple[Document, Files]:
+    part = _plain(scenario.parts[agent])
+    return part, packer.own(part.get("device", []))
+
+
+def wiring(
+    scenario: Scenario, record: Record, agent: str, neighbours: list[Neighbour], operator: str
+) -> Document:
+    """`operator` is the digest of the operator's token."""
+    host, period = record.host(agent), len(scenario.graph.phases)
+    identity = {"certificate": authority.CERTIFICATE, "key": authority.KEY}
+    peers = config.Peers(
+        listen=host.listen(host.peer_port),
+        tls=config.PeerTls(ca=authority.CA, **identity),
+        timeout=scenario.network.timeout,
+        directed=scenario.directed,
+        period=period,
+    )
+    http = config.Http(
+        listen=host.listen(host.http_port),
+        public=record.public,
+        operator_sha256=operator,
+        tls=config.HttpTls(**identity) if record.https else None,
+    )
+    tables = [
+        config.NeighbourTable.of(each, record.host(each.id).address, period) for each in neighbours
+    ]
+    return {
+        "members": len(record.enrolled),
+        "retired": record.retired or None,
+        "state": kubernetes.STATE if record.target == "kubernetes" else f"{STATE}/state.json",
+        "peers": _plain(peers),
+        "http": _plain(http),
+        "neighbour": _plain(tables) or None,
+    }
+
+
+def write_folder(folder: Path, document: Document, files: Files, stale: Iterable[str]) -> None:
+    """The config comes last, as a running node may read it at any moment."""
+    (folder / STATE).mkdir(exist_ok=True)
+    authority.token_at(folder / TOKEN)
+    for name, data in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        write_atomically(folder / name, data)
+    write_scenario(document, folder / CONFIG, _COMMENT)
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
+
+
+def hand_over(folder: Path, user: tuple[int, int]) -> None:
+    for path in (folder, *folder.rglob("*")):
+        os.chown(path, *user, follow_symlinks=False)
+
+
+def _plain(table: Any) -> Any:
+    return msgspec.to_builtins(table, builtin_types=(datetime,))
