@@ -122,9 +122,8 @@ def _listed(items: list[str], separator: str) -> str:
     return separator.join(items[:5]) + f"{separator}and {len(items) - 5} more" * (len(items) > 5)
 
 
-def relative_error(result: Result, objective: float, optimum: float) -> float:
-    """Relative to the size of the costs, which is more than the optimum where they cancel."""
-    size = abs(optimum)
+def size_of_costs(result: Result, optimum: float) -> float:
+    """What errors are relative to: the optimum, or more where costs cancel or are all but 0."""
     moved = float(np.abs([agent.power for agent in result.agents.values()]).sum())
     gross = sum(abs(agent.cost) for agent in result.agents.values())
     price = float(np.abs(result.price).mean()) if result.price else 0.0
@@ -132,14 +131,14 @@ def relative_error(result: Result, objective: float, optimum: float) -> float:
         hours, tariff = result.horizon.minutes / 60, np.abs(result.grid.price)
         gross += float(tariff @ np.abs(result.total)) * hours
         price = max(price, float(tariff.max())) * hours
-    return abs(objective - optimum) / (max(size, 1e-2 * gross, 1e-3 * price * moved, 1e-6))
+    return max(abs(optimum), 1e-2 * gross, 1e-3 * price * moved, 1e-6)
 
 
 def verify(result: Result, scenario: Scenario) -> None:
     """Solve centrally too, and record whether that bears the result out."""
     optimum, error = central.optimum(scenario), None
     if optimum is not None and result.objective is not None:
-        error = relative_error(result, result.objective, optimum)
+        error = abs(result.objective - optimum) / size_of_costs(result, optimum)
     agrees = {
         "converged": error is not None and error <= result.tolerance,
         "infeasible": optimum is None,
