@@ -19,7 +19,15 @@ from peerwatt.scenarios.devices import Devices
 from peerwatt.scenarios.models.device import Numbers
 from peerwatt.scenarios.party import Posed, Solver
 from peerwatt.scenarios.schema import Area, Line
-from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
+from peerwatt.scenarios.solving.general import solve
+from peerwatt.scenarios.solving.statement import (
+    CVXPY_LOCK,
+    Layout,
+    Recipe,
+    Statement,
+    joined,
+    unpacked,
+)
 
 ANGLE_WEIGHT = 0.3
 TYPICAL_ANGLE = 0.02  # radians across a line
@@ -76,8 +84,33 @@ def pose_area(area: Area, devices: Devices) -> Posed:
         lambda numbers: _state(area, devices, numbers, [k for _, k in ties]),
         devices.numbers,
         power=TYPICAL_ANGLE / area.reactance,
+        diagnose=lambda: _imbalance(area, devices, [k for _, k in ties]),
     )
     return Posed("lines", recipe, coupling, task, link_sizes)
+
+
+def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
+    """For an area that cannot balance whatever its neighbours do: where, when and by how much."""
+    with CVXPY_LOCK:
+        statement = _state(area, devices, devices.numbers, ties)
+        *others, balance = statement.constraints
+        if solve(cp.Problem(cp.Minimize(cp.sum(cp.abs(balance.expr))), others)) != cp.OPTIMAL:
+            return "its constraints contradict each other"
+    horizon, missed = devices.horizon, np.abs(balance.expr.value)
+    worst = int(missed.sum(axis=1).argmax())
+    bus, slots = (
+        list(area.buses)[worst],
+        np.flatnonzero(missed[worst] > 1e-4 * missed.max()).tolist(),
+    )
+    lines = [
+        f"{line.name} (limit {max(map(abs, flow_range(line))):g})"
+        for line in area.line
+        if bus in (line.start, line.end)
+    ]
+    return (
+        f"bus {bus} is {missed[worst].sum() * horizon.hours:.4g} {horizon.unit}h out of balance in "
+        f"{horizon.name(slots)} at best, with the lines {', '.join(lines) or 'none'}"
+    )
 
 
 def _weight(area: Area, line: Line) -> float:

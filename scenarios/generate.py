@@ -13,7 +13,7 @@ def ev(agents: int, seed: int, slots: int = 24) -> Document:
     """The fleet of the Tracking-ADMM paper: eight hours, and the ranges of its cars and prices."""
     rng, hours = random.Random(seed), 8
     price = [round(rng.uniform(0.019, 0.035), 5) for _ in range(slots)]
-    cars = []
+    cars: list[Document] = []
     for name in _names("car", agents):
         energy = rng.uniform(8, 16) * (rng.uniform(0.55, 0.8) - rng.uniform(0.2, 0.5))
         keys = {

@@ -16,6 +16,9 @@ from peerwatt.protocol.algorithms.splitting import Splitting
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.rounds import Steps
 
+# After a change the prices are nearly right, and it is the transfers that have to move.
+WARM_PENALTY = 10.0
+
 
 class EdgeAdmm(Splitting):
     def start(self) -> Steps[None]:
@@ -34,10 +37,12 @@ class EdgeAdmm(Splitting):
         theirs = yield from self.net.swap(ours, [size + 1] * len(links))
         theirs = theirs.reshape(ours.shape)
         transfer = (ours - theirs)[:, :-1] / np.maximum(ours + theirs, 1)[:, -1:]
-        rows = max(len(links), 1)  # an agent alone is its own neighbour
-        self.begin(
-            self.first_penalty(), np.tile(price, (rows, 1)), transfer if links else 0 * price[None]
-        )
+        rho = self.first_penalty()
+        if totals[-1] and self.orders and not context.settings.penalty:
+            rho *= WARM_PENALTY
+        if not links:  # an agent alone is its own neighbour
+            transfer = np.zeros((1, size))
+        self.begin(rho, np.tile(price, (len(transfer), 1)), transfer)
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
         spread, total = self.rho * len(z), z.sum(axis=0)

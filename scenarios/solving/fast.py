@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Point, Scales, Unit, Vector
 from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp
 from peerwatt.scenarios.solving.compiler import compile_recipe
@@ -22,7 +23,11 @@ def local_solver(recipe: Recipe) -> tuple["FastLocal | GeneralLocal", Layout]:
         general = GeneralLocal(recipe)
         general.scales = general.measure()
         return general, layout
-    return FastLocal(recipe, program.presolved().equilibrated()), layout
+    try:
+        program = program.presolved()
+    except InfeasibleError:
+        raise InfeasibleError(recipe.diagnose()) from None
+    return FastLocal(recipe, program.equilibrated()), layout
 
 
 class FastLocal:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -60,7 +59,7 @@ class GeneralLocal:
             self._use = expression(statement.use if self._rows else np.zeros(1))
             self._vector = cp.Parameter(self._use.size)
             self._root_weight = cp.Parameter(nonneg=True)
-        self._power = recipe.power
+        self._power, self._diagnose = recipe.power, recipe.diagnose
         self._problems: dict[str, Any] = {}
 
     def measure(self) -> Scales:
@@ -138,7 +137,7 @@ class GeneralLocal:
         self._vector.value = vector if self._rows else np.zeros(1)
         status = solve(self._problems[name])
         if status == cp.INFEASIBLE:
-            raise InfeasibleError("its constraints contradict each other")
+            raise InfeasibleError(self._diagnose())
         if status == cp.UNBOUNDED:
             return None
         details = NOTHING if self._details is None else np.array(self._details.value, float)

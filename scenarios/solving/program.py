@@ -110,7 +110,7 @@ class Program:
         if missed.max(initial=0) > 0:
             numbers = np.concatenate([low, high, self.use0, [1.0]])
             if missed.max() > 1e-9 * np.abs(numbers[np.isfinite(numbers)]).max():
-                raise InfeasibleError("its constraints contradict each other")
+                raise InfeasibleError
         kept = counts > 1
         return replace(
             self,

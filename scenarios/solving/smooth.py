@@ -116,11 +116,13 @@ class SmoothPart:
         power = float(np.abs(ends).mean())
         try:
             gradients = self.gradient(one), self.gradient(other)
+            # x and the multipliers drive each other through these; a long step lets them swing.
+            coupling = max(float(np.linalg.norm(self.coupled(x)[1])) for x in (one, other))
         except SolverError:
             return Scales(power, 0.0, 0.0, 0.0)
         slope = float(np.abs(gradients).mean())
         curvature = float(np.linalg.norm(gradients[0] - gradients[1])) + slope
-        return Scales(power, slope, 0.0, curvature / apart if apart > 1e-9 else 0.0)
+        return Scales(power, slope, 0.0, coupling + (curvature / apart if apart > 1e-9 else 0.0))
 
     @cached_property
     def _limits(self) -> Function:

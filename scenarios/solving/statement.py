@@ -45,6 +45,8 @@ class Recipe:
     numbers: dict[str, Any] = field(default_factory=dict)
     key: Hashable | None = None
     power: float | None = None  # a typical use, where the bounds would mislead
+    # Words for why its constraints cannot be met, should that turn out so.
+    diagnose: Callable[[], str] = lambda: "its constraints contradict each other"
 
     def statement(self) -> Statement:
         with CVXPY_LOCK:
