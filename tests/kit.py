@@ -1,0 +1,63 @@
+"""Small things that many tests use."""
+
+import json
+import subprocess
+import sys
+import tomllib
+
+import peerwatt
+from peerwatt.protocol.simulator import Simulator
+from peerwatt.scenarios import bundled, loading
+
+COMMAND = [sys.executable, "-m", "peerwatt"]
+
+
+def command(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=280, **options
+    )
+
+
+def document(agents, slots=4, minutes=60, **tables):
+    """A scenario whose agents are given as {id: keys}."""
+    listed = [{"id": name} | keys for name, keys in agents.items()]
+    return {"format": 1, "horizon": {"slots": slots, "minutes": minutes}, "agent": listed} | tables
+
+
+def car(energy, max_power=7, **keys):
+    return {"model": "ev", "energy": energy, "max_power": max_power} | keys
+
+
+def bundled_document(name):
+    return tomllib.loads(bundled.path(name).read_text())
+
+
+def simulated(scenario, **options):
+    """The result, as `--json` would print it."""
+    return json.loads(peerwatt.run(scenario, simulate=True, **options).to_json())
+
+
+def simulator_of(scenario_document, seed=0, now=0.0):
+    scenario = loading.from_document(scenario_document)
+    scenario.follow_clock()
+    return Simulator(list(scenario.parties), scenario.spawn, seed, now)
+
+
+def amend(simulator, name, change, *arguments):
+    """Apply one of `scenarios.changes` at an agent, as its HTTP route does."""
+    agent = simulator.agents[name]
+    agent.amend(change(agent.owner, agent.ledger, *arguments))
+    simulator.pump(agent)
+
+
+def served(simulator):
+    """The plans being served, as a result that the oracle can judge."""
+    progress = next(iter(simulator.agents.values())).progress
+    plans = {name: agent.ledger.plan for name, agent in simulator.agents.items()}
+    return {
+        "status": progress.state,
+        "reason": progress.reason,
+        "objective": progress.latest and progress.latest.objective,
+        "price": next(iter(plans.values())).price,
+        "agents": {name: {"power": plan.power} for name, plan in plans.items()},
+    }

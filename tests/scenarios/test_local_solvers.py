@@ -1,0 +1,60 @@
+"""The compiled, warm solvers against cvxpy's own `Problem.solve` of the same statement."""
+
+import numpy as np
+import pytest
+from kit import bundled_document, simulated
+from mixes import random_scenario
+from oracle import Oracle
+
+from peerwatt.scenarios import generate, loading
+from peerwatt.scenarios.solving import backends, compiler, prox
+from peerwatt.scenarios.solving.fast import FastLocal, local_solver
+from peerwatt.scenarios.solving.general import GeneralLocal
+
+
+@pytest.mark.parametrize("dense", [True, False], ids=["daqp", "piqp"])
+@pytest.mark.parametrize("seed", range(12))
+def test_every_operation_matches_cvxpy(seed, dense, monkeypatch):
+    monkeypatch.setattr(prox, "MAX_DENSE", 10**6 * dense)
+    party = loading.from_document(random_scenario(seed, in_units=False)).parties["a0"]
+    posed, rng = party.pose(party.first_ledger(1)), np.random.default_rng(seed)
+    fast, general = local_solver(posed.recipe)[0], GeneralLocal(posed.recipe)
+    assert isinstance(fast, FastLocal)
+    size = posed.coupling.size
+    for local in (fast, general):
+        local.hold(posed.coupling.share(np.full(size, 0.5)), 1.0)
+    for weight in (0.05, 2.0):
+        shift, price = rng.normal(0, 3, (2, size))
+        for _ in range(8):  # the pull toward the last solution fades as it is repeated
+            residual = fast.prox(shift, weight)
+        assert residual == pytest.approx(general.prox(shift, weight), abs=2e-4)
+        values = [
+            (point := local.respond(price)).cost + price @ point.use for local in (fast, general)
+        ]
+        assert values[0] == pytest.approx(values[1], rel=1e-7, abs=1e-6)
+        assert fast.reach(price) == pytest.approx(general.reach(price), rel=1e-7, abs=1e-6)
+        assert fast.minimax(shift)[0] == pytest.approx(general.minimax(shift)[0], abs=1e-6)
+    assert fast.fallbacks == 0
+
+
+def test_like_devices_compile_once_and_never_need_cvxpy_to_solve(monkeypatch):
+    compiled, make = [], compiler._Template
+    monkeypatch.setattr(compiler, "_templates", type(compiler._templates)())
+    monkeypatch.setattr(compiler, "_Template", lambda *given: compiled.append(1) or make(*given))
+    monkeypatch.delattr(GeneralLocal, "_solve")
+    assert simulated(generate.ev(12, 0))["status"] == "converged"
+    assert len(compiled) == 1
+
+
+def test_cvxpy_takes_over_whatever_the_warm_solvers_fail(monkeypatch):
+    for solver in (backends.DenseQp, backends.SparseQp, backends.Lp):
+        monkeypatch.setattr(solver, "solve", lambda self, linear: None)
+    scenario = generate.ev(3, 0, slots=6)
+    Oracle(scenario).assert_keeps_promise(simulated(scenario))
+
+
+def test_slots_in_which_a_car_is_away_cost_no_variables():
+    scenario = bundled_document("microgrid")
+    party = loading.from_document(scenario).parties["car"]
+    program, _ = compiler.compile_recipe(party.pose(party.first_ledger(1)).recipe)
+    assert (program.q.size, program.presolved().q.size) == (24, 13)

@@ -1,0 +1,121 @@
+import json
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from kit import car, command, document, simulated
+from needs import ROOT
+
+import peerwatt
+
+
+def test_the_worked_example_reaches_its_optimum():
+    done = command(
+        "run", ROOT / "examples" / "waterworks.toml", "--json", "--verify", "--processes", 0
+    )
+    result = json.loads(done.stdout)
+    pump, van, price = (
+        cp.Variable(6, nonneg=True),
+        cp.Variable(6, nonneg=True),
+        np.array([30, 12, 10, 18, 32, 28]) / 100,
+    )
+    level = 15 + 2 * np.tri(6) @ (pump - 3)
+    limits = [
+        pump <= 9,
+        van <= 11,
+        pump + van <= 12,
+        2 * cp.sum(van) == 40,
+        level >= 0,
+        level <= 30,
+        level[5] >= 15,
+    ]
+    optimum = cp.Problem(
+        cp.Minimize(2 * price @ (pump + van) + 0.008 * cp.sum_squares(pump)), limits
+    ).solve()
+    assert done.returncode == 0
+    assert result["objective"] == pytest.approx(optimum, rel=1e-4)
+    assert result["agents"]["pump"]["devices"][0]["level"] == pytest.approx(level.value, abs=0.5)
+
+
+def test_the_manual_shows_the_example_as_it_is():
+    source = (ROOT / "examples" / "pump.py").read_text()
+    assert source[source.index("import cvxpy") :] in (ROOT / "docs" / "python.md").read_text()
+
+
+@pytest.fixture
+def with_model(tmp_path):
+    def write(body, **keys):
+        lines = [
+            "import cvxpy as cp, numpy as np, peerwatt",
+            "def mine(horizon, **keys):",
+            "    p = cp.Variable(horizon.slots, name='p')",
+        ]
+        (tmp_path / "mine.py").write_text("\n".join([*lines, f"    return {body}"]))
+        home = {"device": [{"model": "mine.py:mine"} | keys, {"model": "load", "power": 1}]}
+        scenario = document(
+            {"home": home, "car": car(10)}, grid={"price": [0.3, 0.1, 0.2, 0.4], "import_limit": 7}
+        )
+        (tmp_path / "s.json").write_text(json.dumps(scenario))
+        return tmp_path / "s.json"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "peerwatt.Resource(p, -cp.sum(cp.log(1 + p)), [p >= 0, p <= 4])",
+        "peerwatt.Resource(p, 0.1 * cp.norm(p - 2), [cp.norm(p) <= 3])",
+        "peerwatt.Resource(p, cp.tv(p) + cp.max(p) + 7, [cp.abs(p) <= 3, cp.sum(p) == 5])",
+        "peerwatt.Resource(p, cp.sum_squares(p - 2))",
+        "peerwatt.Resource(p, cp.quad_form(p, np.eye(4) + 0.5), [p >= 1, p <= 2])",
+        "peerwatt.Resource(cp.Variable(4, bounds=[-1, 2]))",
+        "peerwatt.Resource(np.ones(4))",
+    ],
+)
+def test_any_convex_model_mixes_with_the_built_in_ones(with_model, body):
+    result = simulated(with_model(body), verify=True)
+    assert result["status"] == "converged"
+    assert result["reference"]["error"] <= 1e-4
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("peerwatt.Resource(p, cp.sum(cp.sqrt(p)))", "its cost is not convex.*p"),
+        ("peerwatt.Resource(p, cp.sum(p) + p[0] * p[1])", r"rules: p\[0\] . p\[1\]$"),
+        ("peerwatt.Resource(p, 0, [cp.abs(p) >= 1])", r"the constraint .*abs\(p\) is not convex"),
+        ("peerwatt.Resource(cp.abs(p))", r"its power is not affine.*abs\(p\)"),
+        (
+            "peerwatt.Resource(3 * cp.Variable(4, boolean=True, name='on'))",
+            "the variable on is integer",
+        ),
+        ("peerwatt.Resource(p[:2])", r"its power has shape \(2,\), not \(4,\)"),
+        ("peerwatt.Resource(p, p)", "its cost has shape"),
+        ("peerwatt.Resource(p, 0, [True])", "True is not a cvxpy constraint"),
+        ("p", "it must return a peerwatt.Resource"),
+        ("1 / 0", "line 4: ZeroDivisionError"),
+        ("(", "SyntaxError"),
+    ],
+)
+def test_a_model_that_cannot_be_solved_is_refused_and_the_expression_named(with_model, body, words):
+    with pytest.raises(
+        peerwatt.InputError, match=f"s.json: agent home: device 1 .*model mine.py:mine: .*{words}"
+    ):
+        peerwatt.run(with_model(body))
+
+
+def test_a_model_whose_constraints_contradict_each_other_is_infeasible(with_model):
+    result = simulated(with_model("peerwatt.Resource(p, 0, [p >= 0, p <= 1, cp.sum(p) >= 9])"))
+    assert (result["status"], result["reason"]) == (
+        "infeasible",
+        "agent home: its constraints contradict each other",
+    )
+
+
+def test_a_series_reaches_the_model_as_an_array(with_model, tmp_path):
+    (tmp_path / "draw.csv").write_text("kW\n1\n0\n2\n0.5\n")
+    result = simulated(
+        with_model("peerwatt.Resource(2 * keys['draw'])", draw={"csv": "draw.csv", "column": "kW"})
+    )
+    assert result["agents"]["home"]["power"] == [3, 1, 5, 2]
