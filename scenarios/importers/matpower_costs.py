@@ -18,7 +18,7 @@ _ROUNDING = 1e-3  # a curve that bulges by no more than this was convex before i
 
 def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: float) -> Keys:
     """For outputs from `low` to `high`. A negative `low` is moved to 0, and the curve with it."""
-    model, count = costs[row, 0], costs[row, 3]
+    model, count = float(costs[row, 0]), float(costs[row, 3])
     if model not in (_PIECEWISE, _POLYNOMIAL):
         raise case.error("gencost", row, f"the model is {model:g}; 1 is piecewise, 2 polynomial")
     numbers = count * (2 if model == _PIECEWISE else 1)

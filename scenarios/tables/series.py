@@ -18,6 +18,7 @@ from peerwatt.scenarios.tables.table import Settings
 from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
 
 Quantity = Literal["price", "power", "other"]
+_LARGEST = 1e12  # beyond any price or power; such a number is a fault or a mark for "missing"
 
 
 class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -97,8 +98,10 @@ def read_series(
         factor *= 60 / minutes if is_energy else 1
     with np.errstate(over="ignore", invalid="ignore"):
         series = series * factor
-    if not np.isfinite(series).all():
-        raise InputError(f"{path}: the values of {values.name!r} are too large, once scaled")
+    if not (np.abs(series) < _LARGEST).all():
+        raise InputError(
+            f"{path}: {values.name!r} reaches {np.abs(series).max():g}, which is too large"
+        )
     return series, [f"{path.name}: {note}" for note in notes]
 
 

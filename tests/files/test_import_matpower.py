@@ -167,6 +167,7 @@ def test_nothing_is_executed(flow, tmp_path):
     assert not mark.exists()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -177,6 +178,7 @@ def test_nothing_is_executed(flow, tmp_path):
         ("\t1200\t", "\t3000\t", "row 3 of mpc.gencost.*not convex"),
         ("\t40\t1200", "\t160\t1200", "do not increase"),
         ("\t3\t0.01", "\t9\t0.01", "announces 9 terms"),
+        ("\t3\t0\t0\t40", "\t1e308\t0\t0\t40", r"announces 1e\+308 terms"),
         ("\t120\t", "\tNaN\t", "line 8: row 3 of mpc.bus: PD is nan"),
         ("\t120\t", "\tlots\t", "line 8.*'lots' is not a number"),
         ("\t120\t", "\t120 - 1\t", "line 8.*'-' is not a number"),
