@@ -142,6 +142,8 @@ def _check(config: NodeConfig) -> None:
                 raise InputError(f"hears and sends: expected phases from 0 to {peers.period - 1}")
             if not peers.directed and (link.direction != "both" or peers.period > 1):
                 raise InputError("a one-way or changing link needs peers.directed = true")
+    if config.members - len(config.retired) < len({*names} - {*config.retired}):
+        raise InputError(f"members: {config.members} is too few for this node and its neighbours")
     if config.agent.area and set(config.agent.area.across.values()) != set(names[1:]):
         raise InputError("neighbour: they must be the agents at the far ends of the tie lines")
 

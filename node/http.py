@@ -155,6 +155,10 @@ async def _body(request: web.Request) -> Any:
     try:
         async with asyncio.timeout(TIMEOUT):
             return json.loads(await request.read())
+    except web.HTTPRequestEntityTooLarge as error:
+        error.text = json.dumps({"error": f"the body is over the size of {MAX_BODY} bytes"}) + "\n"
+        error.content_type = "application/json"
+        raise
     except TimeoutError:
         raise _failure(web.HTTPRequestTimeout, "the body did not arrive in time") from None
     except (ValueError, RecursionError) as error:

@@ -56,9 +56,8 @@ def read_hosts(path: Path, agents: Collection[str], retired: Collection[str]) ->
     hosts: dict[str, Host] = {}
     taken: dict[tuple[str, int], str] = {}
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        # Spreadsheets save a list like this with commas, semicolons or quotes.
-        fields = re.findall(r"""[^\s,;"']+""", line.partition("#")[0])
-        if not fields or fields[0] in retired or _is_header(fields, agents):
+        fields = _fields(line)
+        if not any(fields) or fields[0] in retired or _is_header(fields, agents):
             continue
         with within(f"{path}, line {number}"):
             name = fields[0]
@@ -80,6 +79,12 @@ def read_hosts(path: Path, agents: Collection[str], retired: Collection[str]) ->
     return hosts
 
 
+def _fields(line: str) -> list[str]:
+    """Spreadsheets save a list like this with commas, semicolons or quotes."""
+    text = re.sub("[\"']", "", line.partition("#")[0])
+    return re.split(r"\s*[,;]\s*|\s+", re.sub(r"^[\s,;]+|[\s,;]+$", "", text))
+
+
 def _is_header(fields: list[str], agents: Collection[str]) -> bool:
     return fields[0] not in agents and [field.lower() for field in fields[:2]] == ["id", "host"]
 
@@ -87,6 +92,8 @@ def _is_header(fields: list[str], agents: Collection[str]) -> bool:
 def _host(fields: list[str]) -> Host:
     if not 2 <= len(fields) <= 4:
         raise InputError(f"expected {_LAYOUT}, not {len(fields)} field{'s' * (len(fields) > 1)}")
+    if not all(fields):
+        raise InputError(f"an empty field; expected {_LAYOUT}")
     name = fields[1]
     if ip := ip_of(name[1:-1] if name[0] + name[-1] == "[]" else name):
         if ip.is_unspecified or ip.is_multicast:
