@@ -25,8 +25,8 @@ def plot(result: Result) -> Figure:
             panels.append(_price if over_time else _bus_prices)
     heights = [3.2] + [1.8] * len(panels)
     figure = pyplot.figure(figsize=(9, sum(heights) + 0.6), layout="constrained")
-    # Out of pyplot's hands, a notebook shows it once, as the cell's value, and loops do not leak.
-    pyplot.close(figure)
+    if "inline" in pyplot.get_backend():  # a notebook would show it twice: as open, and as a value
+        pyplot.close(figure)
     figure.suptitle(_literal(f"{result.name or 'result'}: {result.status}"))
     rows = figure.subplots(len(heights), squeeze=False, height_ratios=heights)
     for axes, draw in zip(rows[:, 0], [*panels, _convergence], strict=True):
@@ -47,27 +47,28 @@ def _schedule(axes: Axes, result: Result) -> None:
         axes.stairs(base + power, edges, baseline=base, fill=True, color=band.colour, label=label)
         drawn, supplied = drawn + np.maximum(power, 0), supplied + np.minimum(power, 0)
     axes.use_sticky_edges = False
-    axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="total")
+    axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="net total")
     if (grid := result.grid) and not grid.island:
         sides = (1, "import", grid.import_limit), (-1, "export", grid.export_limit)
         for sign, side, limit in sides:
             if limit:
-                style = {"color": RED, "linestyle": "--", "linewidth": 1.5, "baseline": None}
-                axes.stairs(sign * np.array(limit), edges, label=f"{side} limit", **style)  # type: ignore[arg-type]
+                bound, label = sign * np.array(limit), f"{side} limit"
+                axes.stairs(bound, edges, baseline=None, color=RED, ls="--", lw=1.5, label=label)
     axes.set_ylabel(f"power drawn ({result.unit})")
 
 
 def _price(axes: Axes, result: Result) -> None:
     edges, grid = _time_axis(axes, result), result.grid
+    axes.use_sticky_edges = False
     if prices := list(result.bus_prices.values()):
         low, high = np.min(prices, axis=0), np.max(prices, axis=0)
         axes.stairs(high, edges, baseline=low, fill=True, alpha=0.3, label="range over buses")
-    axes.stairs(result.price, edges, baseline=None, color=BLUE, linewidth=2, label="agreed price")
+    axes.stairs(result.price, edges, baseline=None, color=BLUE, linewidth=2, label="network price")
     if grid and grid.objective == "peak":
         axes.set_ylabel(f"peak added\n({result.unit} per {result.unit}h)")
         return
     if grid and any(grid.price) and not grid.island:
-        axes.stairs(grid.price, edges, baseline=None, color=ORANGE, linestyle=":", label="tariff")
+        axes.stairs(grid.price, edges, baseline=None, color=ORANGE, ls="--", label="tariff")
     axes.set_ylabel(f"price per {result.unit}h")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import Limit
-from peerwatt.node.web.wording import counted, figure, listed, percent, when
+from peerwatt.node.web.wording import at_most, counted, figure, listed, percent, when
 from peerwatt.scenarios.alone import Alone
 from peerwatt.scenarios.result import Result
 
@@ -75,7 +75,7 @@ def _peak(result: Result, alone: Alone) -> Answer:
     if alone.power:
         note += f" With every device acting alone the peak is {figure(max(alone.power))} {unit}."
     question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
-    question = question if result.converged else "Peak draw of the closest plan"
+    question = question if result.converged else "Peak draw, not agreed"
     return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
 
 
@@ -90,16 +90,16 @@ def _limits(result: Result, limits: list[Limit]) -> Answer:
         ]
         worst = figure(max(over.max() for _, over in broken))
         return Answer("Over a limit by", f"{worst} {unit}", f"It breaks {listed(places)}.", True)
-    question = "The limit binds" if len(limits) == 1 else "A limit binds"
+    question = "The limit binds in" if len(limits) == 1 else "A limit binds in"
     slots = {slot for limit in limits for slot in limit.binding}
     if not slots:
-        return Answer(question, "never", f"One more {unit} would be worth nothing.")
+        return Answer(question, "no slot", f"One more {unit} would be worth nothing.")
     first = max(limits, key=lambda limit: (limit.worth, len(limit.binding)))
     note = f"{_the(first)} at " if len(limits) > 1 else "at "
     note = f"{note[0].upper()}{note[1:]}{when(first.binding, horizon)}."
     if result.converged:  # until then the prices have not settled
         note += f" One more {unit} throughout would {_gain(result, first.worth)}."
-    return Answer(question, f"in {len(slots)} of {counted(horizon.slots, 'slot')}", note)
+    return Answer(question, f"{len(slots)} of {counted(horizon.slots, 'slot')}", note)
 
 
 def _gain(result: Result, worth: float) -> str:
@@ -124,22 +124,21 @@ def _prices(result: Result) -> Answer | None:
     if not result.converged or (grid and (not grid.island or grid.objective == "peak")):
         return None
     prices = result.bus_prices or {"": result.price}
-    cheapest = min(prices, key=lambda bus: min(prices[bus]))
-    dearest = max(prices, key=lambda bus: max(prices[bus]))
-    ends = list(dict.fromkeys([figure(min(prices[cheapest])), figure(max(prices[dearest]))]))
+    every = np.array(list(prices.values()))
+    ends = dict.fromkeys([figure(every.min()), figure(every.max())])
+    ranked = sorted(prices, key=lambda bus: sum(prices[bus]))
     note = f"The cost of one more {result.unit}h."
-    if result.bus_prices and len(ends) > 1:
-        note += f" Lowest at bus {cheapest}, highest at bus {dearest}."
+    if np.ptp(every.mean(axis=1)) > findings.closeness(result) * np.abs(every).max():
+        note += f" Lowest at bus {ranked[0]}, highest at bus {ranked[-1]}."
     return Answer(f"Price per {result.unit}h", " to ".join(ends), note)
 
 
 def _shortfall(result: Result) -> Answer | None:
     cars = sum("shortfall" in device for _, device in findings.devices(result))
-    if not cars or result.status == "infeasible":
+    if not cars or not result.converged:
         return None
     if not (short := findings.shortfalls(result)):
-        note = "The car gets its energy." if cars == 1 else f"All {cars} cars get their energy."
-        return Answer("Falls short", "nobody", note)
+        return Answer("Falls short", "nobody", "Every car gets the energy that it asked for.")
     missing = figure(sum(amount for _, amount in short))
     note = f"{missing} {result.unit}h is not delivered: {listed([label for label, _ in short])}."
     return Answer("Falls short", f"{len(short)} of {counted(cars, 'car')}", note, True)
@@ -150,11 +149,11 @@ def _certainty(result: Result) -> Answer:
     if result.status != "infeasible":
         value, note = "no bound", "Nothing is proven about the distance to the optimum."
         if result.gap is not None and result.violation is not None:
-            value = f"within {percent(max(result.gap, 1e-6))}" if result.converged else "not proven"
+            value = f"within {at_most(result.gap)}" if result.converged else "not proven"
             note = "Of the optimum, proven by a lower bound"
             note = note if result.converged else f"The gap is still {percent(result.gap)}"
             note += f"; {percent(result.tolerance)} was asked. "
-            missed = f"Shared limits are missed by {percent(result.violation)} at most."
+            missed = f"Shared limits are missed by {at_most(result.violation)} at most."
             note += missed if result.violation > 1e-6 else "Shared limits hold."
     if reference := result.reference:
         found = "no plan" if reference.objective is None else figure(reference.objective)

@@ -1,5 +1,6 @@
 """What a result says about its limits, lines and devices, in numbers."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,8 +84,10 @@ def devices(result: Result) -> list[tuple[str, dict[str, Any]]]:
     """Every device, with a label that tells it from its owner's others."""
     labelled = []
     for name, agent in result.agents.items():
+        models = Counter(device["model"] for device in agent.devices)
         for number, device in enumerate(agent.devices, 1):
-            own = device.get("name") or (len(agent.devices) > 1 and f"{device['model']} {number}")
+            model = device["model"] + f" {number}" * (models[device["model"]] > 1)
+            own = device.get("name") or (len(agent.devices) > 1 and model)
             labelled.append((f"{name}: {own}" if own else name, device))
     return labelled
 

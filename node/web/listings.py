@@ -1,5 +1,7 @@
 """The tables of a report, with their numbers already worded."""
 
+from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import Limit
 from peerwatt.node.web.wording import figure, when
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.result import AgentResult, Result
 
 
 class Listing(NamedTuple):
@@ -23,7 +25,8 @@ def listings(result: Result, limits: list[Limit]) -> list[Listing]:
     if result.horizon is None:
         rows = [[name, figure(agent.cost)] for name, agent in result.agents.items()]
         return [Listing("Agents", "", ["agent", "#own cost"], rows)]
-    tables = _limits(result, limits), _lines(result), _shortfalls(result), _agents(result)
+    tables = [_limits(result, limits), _lines(result), _buses(result)]
+    tables += [_shortfalls(result), _agents(result)]
     return [table for table in tables if table.rows]
 
 
@@ -69,6 +72,19 @@ def _lines(result: Result) -> Listing:
     return Listing("Lines", note, [*header, f"#price per {unit}h"], rows)
 
 
+def _buses(result: Result) -> Listing:
+    prices = {} if result.status == "infeasible" else result.bus_prices
+    columns: dict[str, Callable[[list[float]], float]] = {"price": max}
+    if len(result.price) > 1:
+        columns = {"highest price": max, "mean price": fmean, "lowest price": min}
+    rows = [
+        [bus, *(figure(measure(prices[bus])) for measure in columns.values())]
+        for bus in sorted(prices, key=lambda bus: -max(prices[bus]))
+    ]
+    header = ["bus", *(f"#{name} per {result.unit}h" for name in columns)]
+    return Listing("Nodal prices", "The dearest first.", header, rows)
+
+
 def _shortfalls(result: Result) -> Listing:
     rows = [[label, figure(amount)] for label, amount in findings.shortfalls(result)]
     return Listing("Who falls short", "", ["car", f"#not delivered ({result.unit}h)"], rows)
@@ -79,12 +95,17 @@ def _agents(result: Result) -> Listing:
     unit, hours = result.unit, result.horizon.minutes / 60
     costed = any(agent.cost for agent in result.agents.values())
     rows = []
-    for name, agent in result.agents.items():
+    for name, agent in sorted(result.agents.items(), key=lambda pair: -_moved(pair[1])):
         powers = np.array([device["power"] for device in agent.devices] or [agent.power])
         drawn, supplied = (np.maximum(sign * powers, 0).sum() * hours for sign in (1, -1))
         cells = [figure(amount, drawn + supplied) for amount in (drawn, supplied)]
         cells += [figure(np.abs(agent.power).max())] + [figure(agent.cost)] * costed
         rows.append([name, *cells])
     header = ["agent", f"#drawn ({unit}h)", f"#supplied ({unit}h)", f"#largest net power ({unit})"]
-    note = "An own cost is fuel, a shortfall and the like; the grid's bill is shared." * costed
+    note = "The largest first."
+    note += " An own cost is fuel, a shortfall and the like, without any grid bill." * costed
     return Listing("Agents", note, header + ["#own cost"] * costed, rows)
+
+
+def _moved(agent: AgentResult) -> float:
+    return sum(map(abs, agent.power))

@@ -17,7 +17,7 @@ from aiohttp import web
 
 from peerwatt.protocol.errors import PeerwattError
 
-SHARED_SCRIPTS = ("dom", "charts", "plan")
+SHARED_SCRIPTS = ("dom", "charts", "convergence", "plan")
 OWN_SCRIPTS = {
     "node": ("devices", "live", "node"),
     "network": ("graph", "live", "network"),

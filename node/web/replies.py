@@ -50,7 +50,7 @@ class Grid(msgspec.Struct):
 
     name: str = ""
     objective: str = "cost"
-    unit: str | None = None
+    unit: str = "kW"
     minutes: float = 60
     times: list[str] = []
     price: list[float] = []

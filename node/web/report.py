@@ -18,7 +18,7 @@ def render(result: Result, alone: Alone) -> str:
 def content(result: Result, alone: Alone) -> Json:
     limits, trace = findings.limits(result, alone), result.trace
     shown: Json = {
-        "name": result.name or "report",
+        "name": result.name or "Unnamed scenario",
         "state": result.status,
         "reason": result.reason,
         "facts": _facts(result),

@@ -10,6 +10,7 @@ from peerwatt.node.web import drawing, layout
 from peerwatt.node.web.drawing import Json
 from peerwatt.node.web.replies import Grid, Schedule
 from peerwatt.node.web.watcher import Watched, Watcher
+from peerwatt.scenarios.bands import COLOURS
 from peerwatt.scenarios.result import AgentResult, GridResult
 
 
@@ -18,14 +19,14 @@ async def snapshot(watcher: Watcher) -> Json:
     links = _links(watcher.nodes)
     for name in sorted({name for pair in links for name in pair} - nodes.keys()):
         nodes[name] = {"id": name, "state": "not-watched", "note": "its URL is not known"}
-    speaker = watcher.spokesman
+    whole = watcher.overview
     shown: Json = {
-        "name": watcher.grid.name,
-        "status": speaker and speaker.status,
+        "name": whole.grid.name,
+        "status": whole.status,
         "nodes": list(nodes.values()),
         "links": list(links.values()),
-        "trace": watcher.trace,
-    } | _plan(watcher.nodes, watcher.grid)
+        "trace": whole.trace,
+    } | _plan(watcher.nodes, whole.grid)
     groups: list[layout.Group] = []
     if len(nodes) > layout.MAX_UNGROUPED:
         places, groups = layout.clustered(list(nodes))
@@ -72,8 +73,10 @@ def _plan(nodes: list[Watched], grid: Grid) -> Json:
     hidden = Counter(node.no_schedule for node in live if node.no_schedule)
     shown: Json = {"hidden": hidden.most_common()}
     schedules = {str(node.name): node.schedule for node in live if node.schedule}
-    if grid.unit is None:
-        return shown | {"values": next((each.values for each in schedules.values()), None)}
+    if not grid.price:
+        return shown | {
+            "values": next((each.values for each in schedules.values() if each.values), None)
+        }
     schedules = {name: each for name, each in schedules.items() if _fits(each, grid)}
     if not schedules:
         return shown
@@ -92,6 +95,9 @@ def _plan(nodes: list[Watched], grid: Grid) -> Json:
     plan = drawing.plan(
         agents, grid.unit, grid.minutes, start, price.tolist(), None if buses else tariff, buses
     )
+    if len(nodes) <= len(COLOURS):  # an agent keeps its colour when another one goes
+        colours = dict(zip((node.name for node in nodes), COLOURS, strict=False))
+        plan["bands"] = [band | {"colour": colours[band["name"]]} for band in plan["bands"]]
     return shown | {"plan": plan, "planned": len(agents)}
 
 

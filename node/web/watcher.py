@@ -6,7 +6,7 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import aiohttp
@@ -16,7 +16,8 @@ from peerwatt.node.survey import _explain as explain
 from peerwatt.node.web.replies import Grid, Schedule, Status, Trace
 
 TIMEOUT = 10.0  # seconds for one reply
-READS_PER_SECOND = 150  # over all nodes; a small network is read once a second
+PAUSE = 1.0  # seconds between two readings of a node, at least
+READS_PER_SECOND = 150  # over all nodes, at most
 AT_ONCE = 64
 IDLE_AFTER = 15.0  # seconds since the page last asked
 FRESHEN = 2.0  # how long the first request after a pause waits for new readings
@@ -44,6 +45,16 @@ class Watched:
         return None if self.problem else self.status
 
 
+@dataclass
+class Overview:
+    """The whole network, as one node tells it."""
+
+    status: Status | None = None
+    grid: Grid = field(default_factory=Grid)
+    trace: Trace = field(default_factory=Trace)
+    read_at: float = 0.0
+
+
 class Watcher:
     def __init__(
         self,
@@ -51,22 +62,12 @@ class Watcher:
         token_of: Callable[[str], str | None] = lambda _: None,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        self.nodes, self.grid, self.trace = nodes, Grid(), Trace()
+        self.nodes, self.overview = nodes, Overview()
         self._token_of, self._tls = token_of, tls
-        self._pause = max(1.0, len(nodes) / READS_PER_SECOND)
+        self._pause = max(PAUSE, len(nodes) / READS_PER_SECOND)
         self._asked_at = -IDLE_AFTER
         self._asked = asyncio.Event()
         self._turns = asyncio.Semaphore(AT_ONCE)
-
-    @property
-    def spokesman(self) -> Watched | None:
-        """The node whose view of the whole is shown: the newest of the largest group."""
-        ranks = {
-            (status.members, status.epoch, -place): node
-            for place, node in enumerate(self.nodes)
-            if (status := node.live)
-        }
-        return ranks[max(ranks)] if ranks else None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -77,6 +78,7 @@ class Watcher:
         timeout = aiohttp.ClientTimeout(TIMEOUT)
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._session:
             tasks = [asyncio.create_task(self._follow(node)) for node in self.nodes]
+            tasks.append(asyncio.create_task(self._follow_whole()))
             try:
                 yield
             finally:
@@ -90,16 +92,45 @@ class Watcher:
         idle, self._asked_at = now - self._asked_at >= IDLE_AFTER, now
         self._asked.set()
         while idle and time.monotonic() < now + FRESHEN:
-            if all(node.read_at >= now for node in self.nodes):
+            if all(each.read_at >= now for each in self.nodes) and self._overview_since(now):
                 break
             await asyncio.sleep(0.05)
 
+    def _overview_since(self, moment: float) -> bool:
+        return self.overview.read_at >= moment or not any(node.live for node in self.nodes)
+
+    async def _wanted(self) -> None:
+        if time.monotonic() - self._asked_at >= IDLE_AFTER:
+            self._asked.clear()
+            await self._asked.wait()
+
+    async def _follow_whole(self) -> None:
+        """Ask a node of the largest group, and of its newest epoch."""
+        while True:
+            await self._wanted()
+            ranks = {
+                (status.members, status.epoch, -place): node
+                for place, node in enumerate(self.nodes)
+                if (status := node.live)
+            }
+            if not ranks:
+                self.overview.status = None
+                await asyncio.sleep(0.1)
+                continue
+            node = ranks[max(ranks)]
+            with suppress(_NoReplyError):  # its own next reading will tell
+                self.overview = Overview(
+                    await self._get(node, "status", Status),
+                    await self._get(node, "grid", Grid),
+                    await self._get(node, "trace", Trace),
+                    time.monotonic(),
+                )
+            await asyncio.sleep(PAUSE)
+
     async def _follow(self, node: Watched) -> None:
         while True:
-            # A name is learnt even unwatched, so that a node which dies early is still known.
-            if node.name and time.monotonic() - self._asked_at >= IDLE_AFTER:
-                self._asked.clear()
-                await self._asked.wait()
+            if node.name:  # a name is learnt even unwatched, in case the node dies early
+                await self._wanted()
             async with self._turns:
                 await self._read(node)
             await asyncio.sleep(self._pause)
@@ -113,10 +144,6 @@ class Watcher:
         else:
             await self._read_schedule(node, status)
             node.status, node.problem = status, None
-            if node is self.spokesman:
-                with suppress(_NoReplyError):  # the next reading of its status will tell
-                    self.grid = await self._get(node, "grid", Grid)
-                    self.trace = await self._get(node, "trace", Trace)
         node.read_at = time.monotonic()
 
     def _identify(self, node: Watched, name: str) -> None:

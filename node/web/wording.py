@@ -25,6 +25,13 @@ def percent(fraction: float) -> str:
     return f"{figure(float(f'{100 * fraction:.2g}'))}%"
 
 
+def at_most(fraction: float) -> str:
+    """As a percentage of one digit, rounded up, so that a bound stays one."""
+    fraction = max(fraction, 1e-5)
+    digit = 10.0 ** math.floor(math.log10(fraction))
+    return percent(math.ceil(fraction / digit - 1e-9) * digit)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

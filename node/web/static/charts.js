@@ -1,32 +1,55 @@
-// What every chart shares: the theme, the time axis, and the chart of convergence.
+// What every chart shares: the theme, the legend and the time axis.
 
 const dark = matchMedia("(prefers-color-scheme: dark)");
 const touch = matchMedia("(pointer: coarse)");
 const narrow = matchMedia("(max-width: 600px)");
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
-// Plotly reads tags and entities in its labels.
+// Plotly reads tags and entities in its labels. `chart` does this to the names of traces.
 const literal = (text) =>
   String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 // `draw` takes a function that returns [traces, layout], and calls it again for a new theme.
 function chart(size = "") {
-  const element = box(`chart ${size}`);
+  const [legend, plot] = [box("legend"), box("plot")];
+  const element = Object.assign(box(`chart ${size}`, legend, box("area", plot)), { plot });
+  const switchedOff = new Set();
   let drawn;
   element.draw = (build) => {
     element.redraw = () => element.draw(build);
     const [traces, layout] = build();
-    const figure = { data: traces, layout: themed(layout) };
+    const keyed = layout.showlegend === false ? [] : traces.filter((trace) => trace.name);
+    fill(legend, ...keyed.map((trace) => legendKey(trace, !switchedOff.has(trace.name))));
+    const data = traces.map((trace) => ({
+      ...trace,
+      name: literal(trace.name ?? ""),
+      visible: !switchedOff.has(trace.name),
+    }));
+    const figure = { data, layout: themed(layout) };
     const key = JSON.stringify(figure);
     if (key === drawn) return;
     drawn = key;
-    Plotly.react(element, { ...figure, config: { displayModeBar: false, showTips: false } });
+    const config = { displayModeBar: false, showTips: false, typesetMath: false };
+    Plotly.react(plot, { ...figure, config });
   };
-  // A panel also changes width when the one beside it appears, which no window event tells.
+  legend.onclick = ({ target }) => {
+    const name = target.closest("button")?.value;
+    if (name && !switchedOff.delete(name)) switchedOff.add(name);
+    element.redraw();
+  };
+  // A panel also changes size when the one beside it does, which no window event tells.
   new ResizeObserver(() => {
-    if (drawn && element.offsetWidth) Plotly.Plots.resize(element);
-  }).observe(element);
+    if (drawn && plot.offsetWidth) Plotly.Plots.resize(plot);
+  }).observe(plot);
   return element;
+}
+
+// Plotly's own legend would take half of a phone's chart; this one wraps like text.
+function legendKey({ name, line, marker, meta }, shown) {
+  const swatch = el("span", { className: line ? "stroke" : "sign" }, !line && (meta ?? "■"));
+  swatch.style.color = (line ?? marker).color;
+  swatch.style.borderTopStyle = line ? ({ dash: "dashed", dot: "dotted" }[line.dash] ?? "solid") : "";
+  return el("button", { value: name, ariaPressed: String(shown) }, swatch, name);
 }
 
 for (const query of [dark, narrow]) {
@@ -40,6 +63,7 @@ function themed(layout) {
     gridcolor: colour("rule"),
     zerolinecolor: colour("link"),
     automargin: true,
+    ticklabelstandoff: 4,
     title: { standoff: 8, font: { size: 12 } },
     fixedrange: touch.matches, // a finger must scroll the page, not zoom the chart
   };
@@ -48,14 +72,14 @@ function themed(layout) {
     plot_bgcolor: colour("panel"),
     font: { family: "system-ui, sans-serif", size: 12, color: colour("faint") },
     margin: { l: 44, r: 12, t: 10, b: 36 },
-    legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("panel"), font: { color: colour("ink") }, namelength: -1 },
     xaxis: axis,
     yaxis: { ...axis, hoverformat: ",.4~r" },
   };
   const dragmode = touch.matches ? false : "zoom";
-  return { template: { layout: theme }, uirevision: "keep the zoom", dragmode, ...layout };
+  const fixed = { template: { layout: theme }, uirevision: "keep the zoom", showlegend: false };
+  return { dragmode, ...layout, ...fixed };
 }
 
 const titled = (text, more = {}) => ({ title: { text: literal(text) }, ...more });
@@ -89,6 +113,13 @@ function steps(time, name, values, line, more = {}) {
   return { name, x: time.edges, y, mode: "lines", line: { shape: "hv", ...line }, ...more };
 }
 
+// A dashed line on a pale one, which keeps it visible across bars of any colour.
+function limitLines(time, name, values) {
+  const halo = { color: colour("panel"), width: 2 };
+  const dashes = { color: colour("bad"), dash: "dash", width: 2 };
+  return [steps(time, "", values, halo, { hoverinfo: "skip" }), steps(time, name, values, dashes)];
+}
+
 function bars(time, name, values, color) {
   const x = time.edges.slice(0, -1);
   const line = { color: colour("panel"), width: values.length > 100 ? 0 : 0.5 };
@@ -99,47 +130,4 @@ function bars(time, name, values, color) {
 // Solvers leave crumbs such as 1e-13, which would fill an empty axis or a hover label.
 function tidy(values, size = largest(values.map(Math.abs))) {
   return values.map((value) => (Math.abs(value) < Math.max(1e-5 * size, 1e-9) ? 0 : value));
-}
-
-function convergencePanel() {
-  const plot = chart();
-  const element = panel("Convergence", plot);
-  element.draw = (trace, tolerance) => {
-    plot.hidden = !trace.round.length;
-    if (plot.hidden) return element.show("The agents check their progress every few rounds.");
-    const floor = tolerance * 1e-4;
-    const floored = [...trace.gap, ...trace.violation].some((v) => v != null && v < floor);
-    element.show(
-      "The gap bounds the distance to the optimum; the violation is how far a shared limit is " +
-        `missed. ${floored ? `Values below ${floor.toExponential(0)} are drawn there.` : ""}`,
-    );
-    const curve = (name, tone, symbol) => ({
-      name,
-      x: trace.round,
-      y: trace[name].map((value) => (value == null ? null : Math.max(value, floor))),
-      mode: trace.round.length < 40 ? "lines+markers" : "lines",
-      connectgaps: true,
-      line: { color: colour(tone) },
-      marker: { symbol },
-    });
-    const target = { name: "tolerance", x: [0, trace.round.at(-1)], y: [tolerance, tolerance] };
-    const dashed = { color: colour("faint"), dash: "dash", width: 1 };
-    plot.draw(() => [
-      [
-        curve("gap", "blue", "circle"),
-        curve("violation", "orange", "square"),
-        { ...target, mode: "lines", line: dashed, hoverinfo: "skip" },
-      ],
-      {
-        xaxis: titled("round", { rangemode: "tozero" }),
-        yaxis: titled("relative error", {
-          type: "log",
-          exponentformat: "power",
-          minorloglabels: "none",
-          hoverformat: ".1e",
-        }),
-      },
-    ]);
-  };
-  return element;
 }

@@ -20,9 +20,9 @@ function deviceFigure(device, { time: horizon, unit }) {
   const dashes = ["solid", "dash", "dot"];
   states.forEach(([key, values], k) => {
     const line = { color: colour("orange"), dash: dashes[k % dashes.length], width: 2 };
-    const name = literal(stateLabel(key, unit));
-    // A state is that at the end of its slot.
-    traces.push({ name, x: time.edges.slice(1), y: tidy(values), yaxis: "y2", mode: "lines", line });
+    const name = stateLabel(key, unit);
+    const y = [key === "delivered" ? 0 : null, ...tidy(values)]; // each is at its slot's end
+    traces.push({ name, x: time.edges, y, yaxis: "y2", mode: "lines", line });
   });
   const tinted = (text, tone) => ({ title: { text: literal(text), font: { color: colour(tone) } } });
   const layout = {
@@ -44,7 +44,7 @@ function multiples() {
   const grid = box("multiples");
   const render = (items) => {
     while (grid.children.length > items.length) {
-      Plotly.purge(grid.lastChild.lastChild);
+      Plotly.purge(grid.lastChild.lastChild.plot);
       grid.lastChild.remove();
     }
     while (grid.children.length < items.length) grid.append(box("", el("h3"), chart("small")));
@@ -66,7 +66,8 @@ function devicesPanel() {
     element.show();
     const item = ([title, device]) => {
       const short = device.shortfall && `${figure(device.shortfall)} ${plan.unit}h short`;
-      const remark = [device.model !== title && device.model, short].filter(Boolean).join(", ");
+      const named = title.split(/[\s:]+/).includes(device.model);
+      const remark = [!named && device.model, short].filter(Boolean).join(", ");
       return { title, remark, figure: () => deviceFigure(device, plan) };
     };
     charts.show(devices.map(item));

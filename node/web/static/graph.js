@@ -27,7 +27,7 @@ function graphLayout(more = {}) {
   const side = narrow.matches ? 16 : 30;
   const margin = { l: side, r: side, t: 10, b: 10 };
   const hidden = { visible: false };
-  return { xaxis: hidden, yaxis: hidden, hovermode: "closest", showlegend: true, margin, ...more };
+  return { xaxis: hidden, yaxis: hidden, hovermode: "closest", margin, ...more };
 }
 
 function dotSize(count) {
@@ -40,7 +40,7 @@ function networkFigure({ nodes, links, groups }) {
   const styles = {
     up: { color: colour("link"), width: groups.length ? 1 : 1.3 },
     unknown: { color: colour("link"), width: 1, dash: "dot" },
-    down: { color: colour("bad"), width: 2, dash: "dash" },
+    down: { color: colour("bad"), width: groups.length ? 1 : 2, dash: "dash" },
   };
   const traces = [];
   for (const [state, style] of Object.entries(styles)) {
@@ -55,13 +55,13 @@ function networkFigure({ nodes, links, groups }) {
     if (!groups.length) traces.push(arrows(pairs.filter((_, k) => those[k].one_way), style.color));
   }
   for (const [state, those] of byState(nodes)) {
-    const { tone, marker: symbol, words } = lookOf(state);
+    const { tone, sign, marker: symbol, words } = lookOf(state);
     const few = tone === "bad" && those.length <= 5; // these must not get lost in the crowd
-    const size = Math.max(dotSize(nodes.length), few ? 16 : 0);
+    const size = Math.max(dotSize(nodes.length), few ? 16 : tone === "bad" ? 9 : 0);
     const hover = (node) => [node.id, words, node.note?.slice(0, 60)];
     const marker = { symbol, size, color: colour(tone) };
     const trace = dots(those, hover, marker, few || nodes.length <= MAX_LABELLED);
-    traces.unshift({ ...trace, name: literal(`${those.length} ${words}`), zorder: few ? 2 : 1 });
+    traces.unshift({ ...trace, name: `${those.length} ${words}`, meta: sign, zorder: tone === "bad" ? 2 : 1 });
   }
   return [traces, graphLayout(groups.length ? groupMarks(groups) : {})];
 }
@@ -89,7 +89,7 @@ function arrows(pairs, color) {
   const shafts = pairs.map(([a, b]) => [a, between(a, b, 0.65)]);
   const size = shafts.flatMap(() => [0, 12, 0]);
   const marker = { symbol: "arrow", angleref: "previous", size, color, opacity: 1 };
-  return segments("", shafts, {}, { mode: "markers", marker, showlegend: false });
+  return segments("", shafts, {}, { mode: "markers", marker });
 }
 
 function groupMarks(groups) {
@@ -135,14 +135,17 @@ function gridFigure({ buses, lines }, unit, priced) {
   };
   const named = new Set(lines.filter((line) => line.full).flatMap((line) => line.ends));
   const hover = (bus) => [`bus ${bus.id}`, priced && `${figure(bus.price)} per ${unit}h`];
-  const trace = dots(buses, hover, marker, true);
-  if (buses.length > MAX_LABELLED) {
-    trace.text = trace.text.map((text, k) => (named.has(buses[k].id) ? text : ""));
-  }
+  const labelled = buses.length <= MAX_LABELLED;
+  const trace = dots(buses, hover, marker, labelled);
+  const flag = ({ id, place: [x, y] }) => ({
+    ...{ x, y, text: literal(id), xanchor: "left", xshift: 8, showarrow: false },
+    ...{ bgcolor: colour("panel"), bordercolor: colour("bad"), font: { color: colour("ink") } },
+  });
+  const flagged = labelled || named.size > MAX_LABELLED ? [] : buses.filter((b) => named.has(b.id));
   const traces = [
     segments("line", pairs(false), { color: colour("link"), width: 1.3 }),
     segments("at its limit", pairs(true), { color: colour("bad"), width: 5 }),
-    { ...trace, showlegend: false },
+    trace,
   ];
-  return [traces, graphLayout()];
+  return [traces, graphLayout({ annotations: flagged.map(flag) })];
 }

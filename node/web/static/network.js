@@ -9,7 +9,7 @@ const schedule = schedulePanel("Schedule");
 const price = pricePanel();
 const values = valuesPanel();
 const convergence = convergencePanel();
-const nodeRows = table(["agent", "state", "#epoch", "#round", "note"]);
+const nodeRows = table(["agent", "state", "#epoch", "#round", "note"], 8);
 const nodeList = panel("Agents", nodeRows);
 main.append(head, reason, cards, box("row", graph, box("column", schedule, price, values)));
 main.append(box("row", convergence, nodeList));
@@ -32,11 +32,11 @@ function showSummary(network) {
   const up = links.filter((link) => link.state === "up").length;
   const state = overallState(network);
   title = network.name || title;
-  head.show(title, state, [status?.algorithm, "this page only watches; the agents need no centre"]);
+  head.show(title, state, ["the whole network", status?.algorithm]);
   const names = gone.slice(0, 5).map((node) => node.id).join(", ");
   const more = gone.length > 5 ? ` and ${gone.length - 5} more` : "";
   const causes = [gone.length && `No answer from ${names}${more}.`, sentence(status?.reason)];
-  reason.show(causes.filter(Boolean).join(" "), lookOf(state).tone);
+  reason.show(causes.filter(Boolean).join(" "), gone.length ? "bad" : lookOf(state).tone);
   fill(
     cards,
     card({
@@ -60,7 +60,7 @@ function showGraph(network) {
   graphChart.draw(() => networkFigure(network));
   if (clickable) return;
   clickable = true;
-  graphChart.on("plotly_click", ({ points }) => {
+  graphChart.plot.on("plotly_click", ({ points }) => {
     nodeRows.find(points[0].customdata);
     nodeList.scrollIntoView({ block: "nearest", behavior: "smooth" });
   });
@@ -78,12 +78,13 @@ function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
   schedule.draw(plan, remarks.join(" "));
   price.draw(plan);
   schedule.hidden = Boolean(agreed);
-  if (agreed) values.draw([[status.id, agreed]]);
+  if (agreed) values.draw([["all", agreed]]);
 }
 
-function nodeRow(node) {
+function nodeRow(node, status) {
   const name = node.url ? el("a", { href: node.url }, node.id) : node.id;
-  return [name, badge(node.state), node.epoch, node.round, node.note];
+  const news = node.note !== status?.reason && node.note; // the banner has the rest
+  return [name, badge(node.state), node.epoch, node.round, news];
 }
 
 async function refresh() {
@@ -93,7 +94,8 @@ async function refresh() {
   showGraph(network);
   convergence.draw(network.trace, network.status?.tolerance ?? 1e-4);
   nodeList.show("Those that need attention come first. A name leads to the agent's own page.");
-  nodeRows.show(byState(network.nodes).flatMap(([, those]) => those.map(nodeRow)));
+  const ordered = byState(network.nodes).flatMap(([, those]) => those);
+  nodeRows.show(ordered.map((node) => nodeRow(node, network.status)));
 }
 
 keepFresh("the watcher", refresh, () => head.show(title, "unreachable", []));

@@ -13,6 +13,7 @@ const price = pricePanel();
 const devices = devicesPanel();
 const values = valuesPanel();
 const tokenInput = el("input", { type: "password", placeholder: "Token", ariaLabel: "Token" });
+tokenInput.autocomplete = "off";
 const tokenForm = el("form", { hidden: true }, tokenInput, el("button", {}, "Show the plan"));
 schedule.append(tokenForm);
 main.append(head, reason, cards, box("row", links, convergence));
@@ -76,6 +77,8 @@ async function readSchedule(status) {
   }
 }
 
+const hasTwin = (device, all) => all.some((each) => each !== device && each.model === device.model);
+
 function showPlan(status, grid, own) {
   tokenForm.hidden = DATA.public || Boolean(token);
   if (!own) {
@@ -89,7 +92,7 @@ function showPlan(status, grid, own) {
     return values.draw([[status.id, own.values ?? {}]]);
   }
   const labelled = (own.devices ?? []).map((device, k, all) => [
-    device.name ?? (all.length > 1 ? `${device.model} ${k + 1}` : device.model),
+    device.name ?? (hasTwin(device, all) ? `${device.model} ${k + 1}` : device.model),
     device,
   ]);
   const plan = {

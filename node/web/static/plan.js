@@ -8,7 +8,7 @@ function schedulePanel(title) {
   element.draw = (plan, remark = "") => {
     plot.hidden = !plan;
     if (!plan) return element.show(remark);
-    element.show(`Above zero is drawn, below is supplied. ${remark}`);
+    element.show(`Net power: above zero is drawn, below is supplied. ${remark}`);
     plot.draw(() => (plan.by_agent ? dispatchFigure(plan) : scheduleFigure(plan)));
   };
   return element;
@@ -24,9 +24,11 @@ function pricePanel() {
     plot.hidden = plan.time.slots === 1 && !(plan.by_bus?.length > 1);
     if (plot.hidden) return element.show(`One more ${plan.unit}h ${what} ${figure(plan.price[0])}.`);
     const limited = !peak && hasTariff(plan) && plan.grid.import_limit;
+    const exports = !peak && hasTariff(plan) && paysLessForExport(plan.grid);
     element.show(
       `What one more ${plan.unit}h ${what}${plan.by_bus ? " at each bus" : ""}. ` +
-        (limited ? "It rises above the tariff where a limit binds." : ""),
+        (limited ? "It rises above the tariff where a limit binds. " : "") +
+        (exports ? "It falls below the tariff while the network needs no import." : ""),
     );
     const yaxis = titled(peak ? `${plan.unit} per ${plan.unit}h` : `price per ${plan.unit}h`);
     plot.draw(() => (plan.by_bus ? busPriceFigure(plan, yaxis) : priceFigure(plan, yaxis)));
@@ -35,21 +37,22 @@ function pricePanel() {
 }
 
 const hasTariff = (plan) => !plan.balanced && plan.grid?.price.some(Boolean);
-const limitLine = () => ({ color: colour("bad"), dash: "dash", width: 2 });
+const paysLessForExport = (grid) => grid.export_price.some((value, k) => value < grid.price[k]);
 
 function scheduleFigure(plan) {
   const time = timeline(plan.time);
   const size = largest(plan.bands.flatMap((band) => band.power.map(Math.abs)));
   const traces = plan.bands.map((band) =>
-    bars(time, literal(band.name), tidy(band.power, size), band.colour),
+    bars(time, band.name, tidy(band.power, size), band.colour),
   );
   if (plan.total && !plan.balanced) {
     const { import_limit: imports, export_limit: exports } = plan.grid;
     const dotted = { color: colour("faint"), dash: "dot", width: 1.5 };
-    if (plan.alone) traces.push(steps(time, "total, acting alone", plan.alone, dotted));
-    traces.push(steps(time, "total", tidy(plan.total, size), { color: colour("ink"), width: 2 }));
-    if (imports) traces.push(steps(time, "import limit", imports, limitLine()));
-    if (exports) traces.push(steps(time, "export limit", exports.map((v) => -v), limitLine()));
+    if (plan.alone) traces.push(steps(time, "acting alone", plan.alone, dotted));
+    if (imports) traces.push(...limitLines(time, "import limit", imports));
+    if (exports) traces.push(...limitLines(time, "export limit", exports.map((v) => -v)));
+    const solid = { color: colour("ink"), width: 2 };
+    traces.push(steps(time, "net total", tidy(plan.total, size), solid));
   }
   const yaxis = titled(`power (${plan.unit})`);
   return [traces, { barmode: "relative", xaxis: time.axis, yaxis, showlegend: traces.length > 1 }];
@@ -64,12 +67,12 @@ function priceFigure(plan, yaxis) {
     traces.push(steps(time, "cheapest bus", plan.price_range[0], edge));
     traces.push(steps(time, "dearest bus", plan.price_range[1], edge, shade));
   }
-  const name = plan.price_range ? "mean over buses" : "agreed price";
+  const name = plan.price_range ? "mean over buses" : "network price";
   traces.push(steps(time, name, tidy(plan.price), { color: colour("blue"), width: 3 }));
   if (hasTariff(plan) && plan.grid.objective === "cost") {
     const { price, export_price: exported } = plan.grid;
-    traces.push(steps(time, "tariff", price, { color: colour("orange"), width: 1.5 }));
-    if (exported.some((value, k) => value !== price[k])) {
+    traces.push(steps(time, "tariff", price, { color: colour("orange"), dash: "dash" }));
+    if (paysLessForExport(plan.grid)) {
       traces.push(steps(time, "export tariff", exported, { color: colour("orange"), dash: "dot" }));
     }
   }
@@ -80,7 +83,7 @@ function priceFigure(plan, yaxis) {
 function ranked(pairs, what) {
   const sorted = pairs.toSorted((a, b) => a[1] - b[1]);
   const named = sorted.length <= (narrow.matches ? MAX_NAMED / 2 : MAX_NAMED);
-  const title = named ? what : `${sorted.length} ${what}, from lowest to highest`;
+  const title = named ? what : `${sorted.length} ${what} in order; point for a name`;
   const xaxis = titled(title, { type: "category", showticklabels: named, showgrid: false });
   return [sorted.map(([name]) => literal(name)), tidy(sorted.map(([, value]) => value)), xaxis];
 }
@@ -89,7 +92,7 @@ function dispatchFigure(plan) {
   const [x, y, xaxis] = ranked(plan.by_agent, plan.by_what ?? "agents");
   const marker = { color: y.map((value) => colour(value > 0 ? "blue" : "orange")) };
   const trace = { type: "bar", name: plan.unit, x, y, marker };
-  return [[trace], { xaxis, yaxis: titled(`power (${plan.unit})`) }];
+  return [[trace], { xaxis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
 }
 
 function busPriceFigure(plan, yaxis) {
@@ -98,5 +101,6 @@ function busPriceFigure(plan, yaxis) {
   // Left to itself, the axis would blow the noise among equal prices up to its full height.
   const pad = Math.max(0.1 * (y.at(-1) - y[0]), 0.02 * Math.abs(y[0])) || 1;
   const range = [y[0] - pad, y.at(-1) + pad];
-  return [[{ name: "price", x, y, mode: "markers", marker }], { xaxis, yaxis: { ...yaxis, range } }];
+  const trace = { name: "price", x, y, mode: "markers", marker };
+  return [[trace], { xaxis, yaxis: { ...yaxis, range }, showlegend: false }];
 }

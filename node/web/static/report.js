@@ -4,9 +4,11 @@ const MAX_STACKED = 8; // beyond this the schedule groups the agents, so a map o
 const { plan } = DATA;
 const infeasible = DATA.state === "infeasible";
 
+const AIM =
+  plan?.grid?.objective === "peak" ? "takes what it needs at once" : "follows the import tariff";
 const ALONE =
-  "“Acting alone” means that each owner plans for itself at the import tariff, blind to the " +
-  "others and to the shared limits; it is a yardstick, and may not be possible.";
+  `“Acting alone” means that each owner ${AIM}, blind to the others and to any shared limit. ` +
+  "It is a yardstick, and may break the limits.";
 const CAVEATS = {
   converged: "",
   infeasible: "This is the closest that the agents came, and must not be followed.",
@@ -50,9 +52,9 @@ function circuitItem([title, circuit]) {
   const build = () => {
     const time = timeline(plan.time);
     const traces = [bars(time, "power", tidy(circuit.power), colour("blue"))];
-    traces.push(steps(time, "limit", circuit.limit, limitLine()));
+    traces.push(...limitLines(time, "limit", circuit.limit));
     if (circuit.power.some((value, k) => value < -0.01 * circuit.limit[k])) {
-      traces.push(steps(time, "limit", circuit.limit.map((value) => -value), limitLine()));
+      traces.push(...limitLines(time, "limit", circuit.limit.map((value) => -value)));
     }
     return [traces, { xaxis: time.axis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
   };
@@ -85,9 +87,9 @@ function addPlan() {
   add(devicesPanel()).draw(DATA.devices, plan);
 }
 
-function addListing({ title, note: words, header, rows }) {
+function addListing({ title, note: words, header, rows }, parent = main) {
   const shown = table(header);
-  add(panel(title, shown)).show(words);
+  add(panel(title, shown), parent).show(words);
   shown.show(rows);
 }
 
@@ -97,7 +99,10 @@ add(box("cards wordy", ...DATA.answers.map(card)));
 if (plan) addPlan();
 else if (DATA.trace.round.length) add(convergencePanel()).draw(DATA.trace, DATA.tolerance);
 if (DATA.values) add(valuesPanel()).draw(DATA.values);
-DATA.listings.forEach(addListing);
+const pairs = box("row"); // tables of few columns share a row
+for (const listing of DATA.listings) {
+  addListing(listing, listing.header.length > 5 ? main : add(pairs));
+}
 if (DATA.warnings.length) {
   const rows = DATA.warnings.map((words) => [words]);
   addListing({ title: "Warnings", header: [counted(rows.length, "warning")], rows });
