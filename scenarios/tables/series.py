@@ -18,7 +18,7 @@ from peerwatt.scenarios.tables.table import Settings
 from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
 
 Quantity = Literal["price", "power", "other"]
-_LARGEST = 1e12  # beyond any price or power; such a number is a fault or a mark for "missing"
+_LARGEST = 1e11  # beyond any price or power; such a number is a fault or a mark for "missing"
 
 
 class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

@@ -263,8 +263,9 @@ def test_a_shortfall_costs_something_even_at_negative_prices(load):
         (PRICES, {"day": date(2024, 6, 1)}, "runs from 2024-05-13 00:00 to 2024-05-15 00:00"),
         ("time,north,south\n2024-05-13 00:00,1,2\n", {}, "'north' or 'south'.*--price-column"),
         ("0.2\n" * 30, {}, "24, 48 or 96 prices"),
+        ("2e11\n" * 24, {"unit": "EUR/kWh"}, "too large"),  # ten times this would not load
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_what_a_price_file_leaves_open_is_asked_for(load, prices, keys, cause):
     with pytest.raises(InputError, match=cause):
