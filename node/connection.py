@@ -57,13 +57,14 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         frames = self._frames
-        frames.feed(data)
         try:
-            while not self._closed and (payload := frames.next()) is not None:
+            payload = frames.next(data)
+            while payload is not None and not self._closed:
                 if self._handshake.done:
                     self._board.deliver(self.peer, payload)
                 else:
                     self._greet(payload)
+                payload = frames.next() if frames.rest else None
         except PeerError as error:
             if not self._handshake.done and not isinstance(error, RefusedError):
                 self.transport.write(wire.encode(wire.Refusal(str(error)[:200])))
@@ -74,7 +75,7 @@ class Connection(asyncio.Protocol):
         self.close("it does not read what we send")
 
     def connection_lost(self, error: Exception | None) -> None:
-        why = "the connection closed" + " in the middle of a frame" * self._frames.unfinished
+        why = "the connection closed" + " in the middle of a frame" * bool(self._frames.rest)
         if isinstance(error, ssl.SSLError):
             why = explain(error)
         elif not self._handshake.done and self.dialled:

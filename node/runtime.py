@@ -90,8 +90,8 @@ class Node:
 
     def _receive(self, peer: str, payload: bytes) -> None:
         self.bytes_received += len(payload) + 4
-        self.agent.receive(peer, payload, time.time())
-        self.pump()
+        if self.agent.receive(peer, payload, time.time()):
+            self.pump()
 
     def _vet(self, peer: str) -> None:
         if self.storage_problem:

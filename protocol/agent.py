@@ -71,24 +71,29 @@ class Agent:
         if link := self.links.get(peer):
             link.connected = link.synced = False
 
-    def receive(self, peer: str, payload: bytes, now: float) -> None:
+    def receive(self, peer: str, payload: bytes, now: float) -> bool:
+        """Returns whether there may be anything for the driver to do."""
         link = self.links[peer]
         if not link.connected:
-            return
+            return False
         try:
             message = wire.decode(payload)
+            link.heard = True
             if type(message) is not wire.Data:
                 self._control(link, message, now)
-            elif link.synced:  # otherwise it belongs to an epoch that we have left
+                return True
+            if link.synced:  # otherwise it belongs to an epoch that we have left
                 link.accept(message)
                 missing = self._net.missing
                 if peer in missing:
                     missing.remove(peer)
                     if not missing:
                         self._advance()
-            link.heard = True
+                        return True
         except PeerError as error:
             self._reject(link, str(error))
+            return True
+        return False
 
     def until_next_tick(self, now: float) -> float:
         return min(self.seat.timeout / TICKS_PER_TIMEOUT, self.owner.until_next_window(now))

@@ -18,6 +18,8 @@ from peerwatt.protocol.problem import Vector
 
 TOKEN, UP, DOWN, CONTROL = range(4)
 
+_DOUBLE = np.dtype("<f8")
+
 T = TypeVar("T")
 
 
@@ -52,19 +54,25 @@ class Net:
         """One message from each link, joined into one read-only vector."""
         missing = self.missing
         while True:
+            for link in links:
+                if not link.inbox:
+                    missing.add(link.id)
+            if missing:
+                yield None
+            parts = []
             for link, size in zip(links, sizes, strict=True):
-                if link.inbox:
-                    data = link.inbox[0]
-                    if data.kind == kind and len(data.values) == 8 * size:
-                        continue
-                    self._reject(link, f"expected {size} numbers of kind {kind}")
-                missing.add(link.id)
-            if not missing:
+                if link.inbox:  # a new connection may have emptied it again
+                    _, their_kind, values = link.inbox[0]
+                    if their_kind == kind and len(values) == 8 * size:
+                        parts.append(values)
+                    else:
+                        self._reject(link, f"expected {size} numbers of kind {kind}")
+            if len(parts) == len(links):
                 break
-            yield None
         for link in links:
             link.consumed += 1
-        return np.frombuffer(b"".join([link.inbox.popleft().values for link in links]), "<f8")
+            link.inbox.popleft()
+        return np.frombuffer(b"".join(parts), _DOUBLE)
 
     def swap(self, values: Vector, sizes: Sequence[int], kind: int = TOKEN) -> Steps[Vector]:
         """Send each neighbour its own part of `values`, and receive as much from each."""
@@ -95,7 +103,7 @@ class Net:
 
 
 def _pack(values: Vector) -> bytes:
-    packed = values.astype("<f8", copy=False).tobytes()
+    packed = values.astype(_DOUBLE, copy=False).tobytes()
     if not wire.tame(packed):
         raise SolverError("the iterates diverged; try a smaller step")
     return packed

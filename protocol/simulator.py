@@ -136,13 +136,7 @@ class Simulator:
     def _deliver(self, connection: _Connection, sender: str, receiver: str, payload: bytes) -> None:
         if connection.open and (sender in self._side) == (receiver in self._side):
             agent = self.agents[receiver]
-            agent.receive(sender, payload, self.now)
-            if (
-                agent.outbox
-                or agent.work
-                or agent.hangups
-                or agent.ledger is not self.stored[receiver]
-            ):
+            if agent.receive(sender, payload, self.now):
                 self.pump(agent)
 
     def _solved(self, agent: Agent, work: Any, result: Any) -> None:

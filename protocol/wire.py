@@ -4,6 +4,7 @@ Everything a peer sends is checked here before anything else sees it. docs/proto
 specification.
 """
 
+import struct
 from typing import Any, NamedTuple
 
 import msgpack
@@ -80,6 +81,7 @@ _LAYOUTS: tuple[tuple[Any, list[type]], ...] = (
 )
 _CODES = {kind: code for code, (kind, _) in enumerate(_LAYOUTS)}
 _DATA = _CODES[Data]
+_LENGTH = struct.Struct(">I")
 _pack = msgpack.Packer().pack
 
 
@@ -90,7 +92,13 @@ def tame(values: bytes) -> bool:
 
 def encode(message: Message) -> bytes:
     payload: bytes = _pack((_CODES[type(message)], *message))
-    return len(payload).to_bytes(4, "big") + payload
+    return _LENGTH.pack(len(payload)) + payload
+
+
+def encode_data(sequence: int, kind: int, values: bytes) -> bytes:
+    """`encode(Data(…))`, for the hot path."""
+    payload: bytes = _pack((_DATA, sequence, kind, values))
+    return _LENGTH.pack(len(payload)) + payload
 
 
 def decode(payload: bytes) -> Message:
@@ -98,6 +106,16 @@ def decode(payload: bytes) -> Message:
         fields = msgpack.unpackb(payload)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise PeerError(f"a frame is not msgpack ({type(error).__name__})") from None
+    if type(fields) is list and len(fields) == 4 and fields[0] == _DATA:
+        code, sequence, kind, values = fields
+        if type(code) is type(sequence) is type(kind) is int and type(values) is bytes:
+            if tame(values):
+                return tuple.__new__(Data, (sequence, kind, values))
+            raise PeerError("a data message holds numbers that are not finite")
+    return _rare_message(fields)
+
+
+def _rare_message(fields: Any) -> Message:
     if type(fields) is not list or not fields or type(fields[0]) is not int:
         raise PeerError("a frame is not an array that starts with a message type")
     code = fields.pop(0)
@@ -110,36 +128,33 @@ def decode(payload: bytes) -> Message:
         raise PeerError(f"other version: one end speaks protocol {theirs}, the other {VERSION}")
     if list(map(type, fields)) != types:
         raise PeerError(f"a {kind.__name__.lower()} message has the wrong shape")
-    if code == _DATA and not tame(fields[2]):
-        raise PeerError("a data message holds numbers that are not finite")
-    message: Message = tuple.__new__(kind, fields)
+    message: Message = kind(*fields)
     return message
 
 
 class FrameReader:
-    """Cuts a byte stream into payloads. It holds at most one unfinished frame of `limit` bytes."""
+    """Cuts a byte stream into payloads, and holds on to at most `limit` bytes of a frame."""
 
     def __init__(self, limit: int = MAX_FRAME) -> None:
         self.limit = limit
-        self._buffer = bytearray()
+        self.rest = bytearray()  # what no payload has been cut from yet
 
-    @property
-    def unfinished(self) -> bool:
-        return bool(self._buffer)
+    def next(self, data: bytes = b"") -> bytes | None:
+        """Add `data`, and return the next whole payload.
 
-    def feed(self, data: bytes) -> None:
-        self._buffer += data
-
-    def next(self) -> bytes | None:
-        """The next whole payload. One at a time, since a handshake's end raises the limit."""
-        buffer = self._buffer
-        if len(buffer) < 4:
+        One at a time, since the end of a handshake raises the limit.
+        """
+        rest, size = self.rest, len(data) - 4
+        if not rest and 0 <= size <= self.limit and _LENGTH.unpack_from(data)[0] == size:
+            return data[4:]  # the usual case: one read, one frame
+        rest += data
+        if len(rest) < 4:
             return None
-        end = 4 + int.from_bytes(buffer[:4], "big")
-        if end - 4 > self.limit:
-            raise PeerError(f"a frame of {end - 4} bytes is over the limit of {self.limit}")
-        if len(buffer) < end:
+        (size,) = _LENGTH.unpack_from(rest)
+        if size > self.limit:
+            raise PeerError(f"a frame of {size} bytes is over the limit of {self.limit}")
+        if len(rest) < 4 + size:
             return None
-        payload = bytes(buffer[4:end])
-        del buffer[:end]
+        payload = bytes(rest[4 : 4 + size])
+        del rest[: 4 + size]
         return payload

@@ -10,8 +10,14 @@ from peerwatt.protocol.problem import NOTHING, Vector
 class DualConsensusAdmm(EdgeAdmm):
     orders = 0
 
-    def blend(self, after: Vector) -> Vector:
-        return (self.z + after) / 2
+    def blend(self) -> Vector:
+        return (self.z + self.heard) / 2
+
+    def settle(self) -> None:
+        """Each epoch starts cold: the far end's z cannot be told from its last message alone."""
+
+    def signals(self) -> Vector:
+        return NOTHING
 
     def steer(self, signals: Vector, round: int) -> Vector:
         return NOTHING

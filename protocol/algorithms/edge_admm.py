@@ -38,17 +38,17 @@ class EdgeAdmm(Splitting):
         theirs = theirs.reshape(ours.shape)
         transfer = (ours - theirs)[:, :-1] / np.maximum(ours + theirs, 1)[:, -1:]
         rho = self.first_penalty()
-        if totals[-1] and self.orders and not context.settings.penalty:
+        if totals[-1] and not context.settings.penalty:
             rho *= WARM_PENALTY
         if not links:  # an agent alone is its own neighbour
             transfer = np.zeros((1, size))
+        self._ones = np.ones(len(transfer))
         self.begin(rho, np.tile(price, (len(transfer), 1)), transfer)
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
-        spread, total = self.rho * len(z), z.sum(axis=0)
-        residual = yield from self.net.solve(self.local.prox, total, 1 / spread)
-        self.price = (residual + total) / spread
-        sent = 2 * self.rho * self.price - z
+        total = self._ones.dot(z)
+        residual = yield from self.net.solve(self.local.prox, total, 1 / (self.rho * len(z)))
+        sent = (residual + total) * (2 / len(z)) - z
         if not self._sizes:
             return sent, sent
         heard = yield from self.net.swap(sent, self._sizes)

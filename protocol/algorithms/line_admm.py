@@ -25,7 +25,6 @@ class LineAdmm(Splitting):
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
         residual = yield from self.net.solve(self.local.prox, z, 1 / self.rho)
-        self.price = (residual + z) / self.rho
         sent = 2 * residual + z
         return (yield from self.net.swap(sent, self._sizes)), sent
 

@@ -5,9 +5,9 @@ turns z into a message `sent`, and the swap of messages, which gives T = `heard`
 
     z = (anchor + t T) / (t + 1)          t = 1, 2, … since the last restart
 
-`z[1]` mirrors the far end's z, so both ends can split h = (z + T)/2 into a price
-l = (h + h_far)/(2ρ) and a transfer y = (h − h_far)/2 without another message. A restart moves ρ
-toward ‖Δy‖/‖Δl‖ and sets z = anchor = ρ l + y.
+The far end blends what we sent in the same way, so we know its z too. Both ends can thus split
+h = (z + T)/2 into a price l = (h + h_far)/(2ρ) and a transfer y = (h − h_far)/2 without another
+message. A restart moves ρ toward ‖Δy‖/‖Δl‖ and sets z = anchor = ρ l + y.
 """
 
 import math
@@ -28,7 +28,6 @@ class Splitting(Method):
     orders = 2  # whether to restart, and the new ρ
 
     rho: float
-    price: Vector  # this agent's λ
 
     @abstractmethod
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
@@ -40,27 +39,35 @@ class Splitting(Method):
 
     def begin(self, rho: float, price: Vector, transfer: Vector) -> None:
         self.rho, self.link_price, self.transfer = rho, price, transfer
-        self.z = self.anchor = np.stack([rho * price + transfer, rho * price - transfer])
-        self.t = 0
+        self.z = self.anchor = rho * price + transfer
+        self.t, self.sent = 0, self.z
         self._last_residual = math.inf
 
     def step(self, round: int) -> Steps[None]:
-        heard, sent = yield from self.reflect(self.z[0])
-        self._before, self._after = self.z, np.array((heard, sent))
+        self._used, self._sent_before = self.z, self.sent
+        self.heard, self.sent = yield from self.reflect(self.z)
         self.t += 1
         if self.t == 1:
             self._first_move = self._move()
-        self.z = self.blend(self._after)
+        self.z = self.blend()
 
-    def blend(self, after: Vector) -> Vector:
-        return (self.anchor + self.t * after) / (self.t + 1)
+    def blend(self) -> Vector:
+        return self.heard + (self.anchor - self.heard) / (self.t + 1)
+
+    @property
+    def price(self) -> Vector:
+        """This agent's λ, from sent = 2 ρ λ − z."""
+        doubled = self.sent + self._used
+        return np.atleast_2d(doubled)[0] / (2 * self.rho)  # type: ignore[no-any-return]
 
     def estimate(self) -> Steps[Estimate]:
         yield from ()
         return Estimate(self.local.point(), self.price)
 
     def split(self) -> tuple[Vector, Vector]:
-        near, far = self._before + self._after
+        far_anchor = self.anchor - 2 * self.transfer
+        far_used = self._sent_before + (far_anchor - self._sent_before) / self.t
+        near, far = self._used + self.heard, far_used + self.sent
         return (near + far) / (4 * self.rho), (near - far) / 4
 
     def signals(self) -> Vector:
@@ -89,7 +96,7 @@ class Splitting(Method):
             self.begin(float(orders[1]), *self._latest)
 
     def _move(self) -> float:
-        return _square(self._after[0] - self._before[0])
+        return _square(self.heard - self._used)
 
 
 def _square(values: Vector) -> float:

@@ -26,7 +26,6 @@ class TreeAdmm(Splitting):
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
         residual = yield from self.net.solve(self.local.prox, z, 1 / self.rho)
-        self.price = (residual + z) / self.rho
         sent = 2 * residual + z
         total = yield from self.context.tree.total(sent)
         return self._sign * (2 * total / self.context.sizes.agents - sent), sent

@@ -13,7 +13,7 @@ import piqp
 import scipy.sparse
 
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.solving.program import Triplets
+from peerwatt.scenarios.solving.program import Program, Triplets
 
 _EQUALITY = 5  # DAQP's code for it
 
@@ -124,3 +124,23 @@ class Lp:
 
     def multipliers(self) -> Vector:
         return -np.array(self._highs.getSolution().row_dual)
+
+
+def fill(program: Program, linear: Vector) -> Vector | None:
+    """An LP with one row of positive entries, such as a car's: fill the cheapest slots first.
+
+    It spares each car a simplex solver of its own, which would be most of its memory.
+    """
+    weights, room = program.A.transposed_times(np.ones(1)), program.high - program.low
+    if weights.min() <= 0 or room.max() == math.inf:
+        return None
+    order = np.argsort(linear / weights)
+    spans, least = (room * weights)[order], weights.dot(program.low)
+    gainful = least + spans[linear[order] < 0].sum()
+    amount = min(max(gainful, program.row_low[0]), program.row_high[0]) - least
+    ends = spans.cumsum()
+    if not -1e-9 * ends[-1] <= amount <= (1 + 1e-9) * ends[-1]:
+        return None
+    x = program.low.copy()
+    x[order] += np.minimum(np.maximum(amount - ends + spans, 0), spans) / weights[order]
+    return x

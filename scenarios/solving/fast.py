@@ -7,7 +7,7 @@ import numpy as np
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Point, Scales, Unit, Vector
-from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp
+from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
 from peerwatt.scenarios.solving.compiler import compile_recipe
 from peerwatt.scenarios.solving.general import GeneralLocal
 from peerwatt.scenarios.solving.program import Program, Triplets
@@ -134,9 +134,12 @@ class FastLocal:
 
     def _vertex(self, linear: Vector) -> Vector | None:
         program = self._program
+        x: Vector | None
         if not program.row_low.size:
             x = np.where(linear > 0, program.low, np.where(linear < 0, program.high, 0.0))
             return x if np.isfinite(x).all() else None
+        if program.row_low.size == 1 and (x := fill(program, linear)) is not None:
+            return x
         size = np.abs(linear).mean() or 1.0
         found = self._lp.solve(linear / size)
         return None if found is None else found * self._unit

@@ -68,12 +68,12 @@ class Prox:
             self._reweigh(weight)
         live = self._live
         if self._solver:
-            linear = self._base + self._back @ (shift if live is None else shift[live])
+            linear = self._base + self._back.dot(shift if live is None else shift[live])
             x = self._solver.solve(linear - self._pull * self._x)
             if x is None:
                 return None
             self._x = x
-        moving: Vector = self._forward @ self._x + self._live_use0
+        moving: Vector = self._forward.dot(self._x) + self._live_use0
         if live is None:
             return moving
         share, wanted = self._share, self._use0 + shift

@@ -38,25 +38,24 @@ ANY_VALUE = st.recursive(
 def test_the_bytes_are_those_of_the_specification():
     frame = bytes.fromhex("0000000e 94 04 07 00 c408 000000000000f03f")
     assert wire.encode(wire.Data(7, 0, struct.pack("<d", 1.0))) == frame
+    assert wire.encode_data(7, 0, struct.pack("<d", 1.0)) == frame
 
 
 @given(st.lists(st.integers(1, 40), min_size=1))
 def test_messages_survive_any_cutting_of_the_stream(cuts):
     stream, reader, received = b"".join(map(wire.encode, MESSAGES)), wire.FrameReader(), []
     for size in [*cuts, len(stream)]:
-        reader.feed(stream[:size])
-        stream = stream[size:]
-        while (payload := reader.next()) is not None:
+        payload, stream = reader.next(stream[:size]), stream[size:]
+        while payload is not None:
             received.append(wire.decode(payload))
+            payload = reader.next()
     assert [(type(m), m) for m in received] == [(type(m), m) for m in MESSAGES]
-    assert not reader.unfinished
+    assert not reader.rest
 
 
 def test_an_oversized_frame_is_refused_from_its_length_alone():
-    reader = wire.FrameReader()
-    reader.feed((wire.MAX_FRAME + 1).to_bytes(4, "big"))
     with pytest.raises(PeerError, match="over the limit"):
-        reader.next()
+        wire.FrameReader().next((wire.MAX_FRAME + 1).to_bytes(4, "big"))
 
 
 @given(st.floats())
