@@ -1,24 +1,23 @@
 """A whole deployment. All input is checked before the first file is written."""
 
 import os
-import tomllib
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
+from peerwatt.node.config import FORMAT as CONFIG_FORMAT
 from peerwatt.node.config import NodeConfig, load_config
 from peerwatt.node.deploy import compose, folder, kubernetes, members, systemd
 from peerwatt.node.deploy.authority import CA, Authority, token_at
-from peerwatt.node.deploy.data import Files, Packer
+from peerwatt.node.deploy.data import Packer
 from peerwatt.node.deploy.hosts import read_hosts
 from peerwatt.node.deploy.record import FORMAT, OPERATOR, Record, read_record, write_record
 from peerwatt.node.files import write_atomically
 from peerwatt.node.security import Access
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.checking import convert, within
+from peerwatt.scenarios.checking import convert, read_document, within
 from peerwatt.scenarios.scenario import Scenario, party_of
 
 _LAUNCH_FILES = {"compose": compose.FILE, "kubernetes": kubernetes.FILE}
@@ -36,6 +35,22 @@ class Outcome:
     restart: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Held:
+    """What a node's folder holds at some moment."""
+
+    config: NodeConfig
+    files: bytes  # a digest of the others
+
+    @classmethod
+    def of(cls, home: Path) -> "_Held | None":
+        try:
+            config = convert(read_document(home / folder.CONFIG, CONFIG_FORMAT), NodeConfig)
+        except InputError:
+            return None
+        return cls(config, folder.digest_beside_config(home))
+
+
 def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: Any) -> Outcome:
     """`options` are fields of `Record`. One that is None stays as it was last time."""
     before = read_record(out) or Record(format=FORMAT, name=scenario.facts.name)
@@ -48,6 +63,7 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
         for name in files:
             files[name][systemd.unit_name(name)] = systemd.unit(name)
 
+    held = {name: _Held.of(out / name) for name in record.members}
     authority = _authority(out, is_new=not before.enrolled)
     operator = Access.digest(token_at(out / OPERATOR / "token"))
     if not before.enrolled:  # so that a first run that is cut short can be run again
@@ -68,7 +84,10 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
     for name, neighbours in graph.neighbours().items():
         document = facts | folder.wiring(scenario, record, name, neighbours, operator)
         stale = set(before.files.get(name, ())) - files[name].keys()
-        _write_node(out / name, document | {"agent": parts[name][0]}, files[name], stale, outcome)
+        folder.write_folder(out / name, document | {"agent": parts[name][0]}, files[name], stale)
+        _review(out / name, held[name], outcome)
+        if record.target == "compose" and os.getuid() == 0:
+            folder.hand_over(out / name, compose.IMAGE_USER)
     _write_launch_file(out, before, outcome)
     return outcome
 
@@ -119,31 +138,20 @@ def _authority(out: Path, is_new: bool) -> Authority:
     return Authority.create(home) if is_new and not (home / CA).exists() else Authority(home)
 
 
-def _write_node(
-    home: Path, document: folder.Document, files: Files, stale: set[str], outcome: Outcome
-) -> None:
-    old = _config_in(home)
-    folder.write_folder(home, document, files, stale)
-    new = _config_in(home)
-    if old and new:
-        if old.fixed_part != new.fixed_part:
+def _review(home: Path, old: _Held | None, outcome: Outcome) -> None:
+    """Note what a folder that has just been written asks of the user."""
+    if old and (new := _Held.of(home)):
+        was, now = old.config, new.config
+        if (was.fixed_part, old.files) != (now.fixed_part, new.files):
             outcome.restart.append(home.name)
-        elif (old.neighbour, old.retired) != (new.neighbour, new.retired):
+        elif (was.neighbour, was.retired) != (now.neighbour, now.retired):
             outcome.reload.append(home.name)
-    if any(name.endswith(".py") for name in files):
+    if any(name.endswith(".py") for name in outcome.record.files[home.name]):
         try:  # a user's own model may open files that no key names
             config = load_config(home / folder.CONFIG)
             party_of(config, config.agent, home.resolve(), live=False)
         except InputError as error:
             outcome.warnings.append(f"{home} does not run until you copy in what it lacks: {error}")
-    if outcome.record.target == "compose" and os.getuid() == 0:
-        folder.hand_over(home, compose.IMAGE_USER)
-
-
-def _config_in(home: Path) -> NodeConfig | None:
-    with suppress(FileNotFoundError, ValueError):
-        return convert(tomllib.loads((home / folder.CONFIG).read_text("utf-8")), NodeConfig)
-    return None
 
 
 def _write_launch_file(out: Path, before: Record, outcome: Outcome) -> None:
@@ -151,7 +159,8 @@ def _write_launch_file(out: Path, before: Record, outcome: Outcome) -> None:
     if record.target == "compose":
         write_atomically(out / compose.FILE, compose.compose_file(record))
     elif record.target == "kubernetes":  # its Secrets hold every node's key
-        data = kubernetes.manifests(record, out, outcome.warnings)
+        folders = {name: folder.contents(out / name) for name in record.members}
+        data = kubernetes.manifests(record, folders, outcome.warnings)
         write_atomically(out / kubernetes.FILE, data, 0o600)
     if before.enrolled and before.target not in (record.target, "lan"):
         (out / _LAUNCH_FILES[before.target]).unlink(missing_ok=True)

@@ -5,6 +5,7 @@ import io
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -51,15 +52,19 @@ def excerpt(
 
 def _needed(table: Table, specs: Sequence[CsvSeries]) -> list[Column]:
     named = [table.column(name) for spec in specs for name in _names_in(spec, table)]
+    wanted = {id(column) for column in (*named, *_context(table))}  # names and cells may repeat
+    return [column for column in table.columns if id(column) in wanted]
+
+
+@lru_cache(maxsize=4)  # every agent may read one file
+def _context(table: Table) -> list[Column]:
     times = find_time_columns(table)
-    time_names = {each.name.removesuffix(" (start)") for each in times}
-    time_names |= {each.dates.name for each in times if each.dates}
+    names = {each.name.removesuffix(" (start)") for each in times}
+    names |= {each.dates.name for each in times if each.dates}
     return [
         column
         for column in table.columns
-        if any(column is each for each in named)
-        or column.name in time_names
-        or (column.words and column.words <= _CONTEXT)
+        if column.name in names or (column.words and column.words <= _CONTEXT)
     ]
 
 

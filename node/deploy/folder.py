@@ -1,5 +1,6 @@
 """One node's folder: its config, data files, keys and token, and nothing of any other agent."""
 
+import hashlib
 import os
 from collections.abc import Iterable
 from datetime import datetime
@@ -84,6 +85,21 @@ def write_folder(folder: Path, document: Document, files: Files, stale: Iterable
     write_scenario(document, folder / CONFIG, _COMMENT)
     for name in stale:
         (folder / name).unlink(missing_ok=True)
+
+
+def contents(folder: Path) -> Files:
+    """All that a node needs to start. What it writes itself is left out."""
+    paths = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return {
+        path.as_posix(): (folder / path).read_bytes()
+        for path in paths
+        if not {STATE, "__pycache__"}.intersection(path.parts[:-1])
+    }
+
+
+def digest_beside_config(folder: Path) -> bytes:
+    others = {name: data for name, data in contents(folder).items() if name != CONFIG}
+    return hashlib.sha256(msgspec.msgpack.encode(others)).digest()
 
 
 def hand_over(folder: Path, user: tuple[int, int]) -> None:

@@ -1,7 +1,6 @@
 """`kubernetes.yaml`: for each agent a Secret with its folder, a Service and a StatefulSet."""
 
 import base64
-from pathlib import Path
 from typing import Any
 
 from peerwatt.node.deploy.compose import IMAGE, IMAGE_USER, as_yaml
@@ -14,16 +13,9 @@ MAX_SECRET = 2**20  # bytes
 Manifest = dict[str, Any]
 
 
-def manifests(record: Record, out: Path, warnings: list[str]) -> bytes:
+def manifests(record: Record, folders: dict[str, dict[str, bytes]], warnings: list[str]) -> bytes:
     documents = [{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": record.project}}]
-    for agent in record.members:
-        folder = out / agent
-        paths = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-        files = {
-            path.as_posix(): (folder / path).read_bytes()
-            for path in paths
-            if not {"state", "__pycache__"}.intersection(path.parts[:-1])
-        }
+    for agent, files in folders.items():
         if sum(map(len, files.values())) > MAX_SECRET:
             warnings.append(
                 f"agent {agent}: its folder is over the 1 MiB that Kubernetes allows a Secret; "

@@ -76,7 +76,7 @@ def test_the_manifests_fit_the_schema(tmp_path):
     scenario = from_document(awkward(tmp_path), tmp_path)
     deploy(scenario, tmp_path / "out", target="kubernetes", https=True, image="peerwatt:1")
     report = run(TOOLS / "kubernetes-validate", "--strict", tmp_path / "out" / "kubernetes.yaml")
-    assert report.count("Validated") == 1 + 3 * 3
+    assert report.count("passed for resource") == 1 + 3 * 3
 
 
 @pytest.mark.slow

@@ -99,6 +99,8 @@ def test_a_file_with_nothing_else_in_it_is_copied_as_it_is_until_it_is_no_longer
     (fleet.folder / "tariff.csv").write_bytes(data)
     fleet.deploy(depot(grid={"price": {"csv": "tariff.csv", "column": "price"}}))
     assert (fleet.out / "ann" / "public" / "tariff.csv").read_bytes() == data
+    (fleet.folder / "tariff.csv").write_bytes(data.replace(b"0.3", b"0.45"))
+    assert fleet.deploy(fleet.document).restart == ["ann", "bob", "cy"]
     fleet.deploy(depot())
     assert not (fleet.out / "ann" / "public" / "tariff.csv").exists()
 

@@ -35,8 +35,12 @@ def knock(fleet, identity, frame):
     return answer
 
 
+def fingerprint(fleet):
+    return load_config(fleet.out / "ann" / "node.toml").scenario
+
+
 def hello(fleet, sender, version=wire.VERSION):
-    scenario = load_config(fleet.out / "ann" / "node.toml").scenario
+    scenario = fingerprint(fleet)
     return wire.encode(wire.Hello(wire.MAGIC, version, scenario, sender, "ann", bytes(16)))
 
 
@@ -58,7 +62,7 @@ def test_strangers_are_turned_away_and_logged_while_the_run_goes_on(fleet, caplo
         (ours / "bob", hello(fleet, "bob", 99), "other version"),
         (ours / "bob", (2**30).to_bytes(4, "big"), "over the limit"),
     ):
-        assert as_bob[-40:-25] not in knock(fleet, identity, frame)  # nothing of the scenario
+        assert fingerprint(fleet).encode() not in knock(fleet, identity, frame)
         until(
             lambda cause=cause: any("turned away" in m and cause in m for m in caplog.messages),
             lambda: caplog.text,
