@@ -99,6 +99,7 @@ def test_the_root_compose_file_runs_to_the_optimum(engine):
 
     view = f"http://{engine.lab.addresses['watch']}:{services['watch']['ports'][0].split(':')[2]}"
     assert until(lambda: engine.lab.curl(view), lambda: engine.log("watch"))[0] == 200
+    until(lambda: '"converged"' in engine.lab.curl(f"{view}/network")[1])
 
     token = engine.token("car")  # a second `docker compose up` runs the setup again
     run(*engine.inside("setup"), "peerwatt", *services["setup"]["command"])
