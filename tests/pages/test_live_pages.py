@@ -29,7 +29,7 @@ def browser():
 
 def kept(tmp_path, scenario, *options):
     path = tmp_path / "scenario.json"
-    path.write_text(json.dumps(scenario))
+    path.write_text(json.dumps(scenario, default=str))
     return Running("run", path, "--keep", *options)
 
 
@@ -77,6 +77,11 @@ def test_the_pages_follow_a_run_from_its_start_through_a_death(browser, tmp_path
         expect(view.locator("h1")).to_have_text(MARKUP)
         expect(own.locator("header")).to_contain_text(MARKUP)
         assert shows_no_markup(view) and shows_no_markup(own) and fits_its_width(own)
+
+        dot = panel(view, "Network").locator(".point").nth(1).bounding_box()
+        view.mouse.click(dot["x"] + dot["width"] / 2, dot["y"] + dot["height"] / 2, delay=200)
+        expect(panel(view, "Agents").get_by_role("link")).to_have_text(["van"])
+        panel(view, "Agents").get_by_label("Find").fill("")
 
         run.worker_of("van").kill()
         expect(panel(view, "Agents").locator("tbody tr").first).to_contain_text("van✕ unreachable")

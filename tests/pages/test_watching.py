@@ -138,7 +138,7 @@ def test_private_nodes_behind_https_need_their_tokens_and_their_authority(tmp_pa
     (tmp_path / "hosts").write_text("".join(lines))
     options = "--out", out, "--hosts", tmp_path / "hosts", "--https", "--private"
     command("deploy", tmp_path / "depot.json", *options, check=True)
-    urls, ca = [f"https://127.0.0.1:{port}" for port in ports[2:]], out / "operator" / "ca.pem"
+    urls, ca = [f"https://127.0.0.1:{port}" for port in ports[2:]], out / "_operator" / "ca.pem"
 
     def watched(wanted, *options):
         with Running("watch", *urls, "--listen", "127.0.0.1:0", *options) as watch:

@@ -48,7 +48,9 @@ function chart(size = "") {
 function legendKey({ name, line, marker, meta }, shown) {
   const swatch = el("span", { className: line ? "stroke" : "sign" }, !line && (meta ?? "■"));
   swatch.style.color = (line ?? marker).color;
-  swatch.style.borderTopStyle = line ? ({ dash: "dashed", dot: "dotted" }[line.dash] ?? "solid") : "";
+  swatch.style.borderTopStyle = line
+    ? ({ dash: "dashed", dot: "dotted" }[line.dash] ?? "solid")
+    : "";
   return el("button", { value: name, ariaPressed: String(shown) }, swatch, name);
 }
 

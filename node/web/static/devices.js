@@ -4,7 +4,8 @@ const NOT_STATES = ["power", "cycling"];
 
 function statesOf(device, slots) {
   return Object.entries(device).filter(
-    ([key, values]) => !NOT_STATES.includes(key) && Array.isArray(values) && values.length === slots,
+    ([key, values]) =>
+      !NOT_STATES.includes(key) && Array.isArray(values) && values.length === slots,
   );
 }
 
@@ -24,7 +25,9 @@ function deviceFigure(device, { time: horizon, unit }) {
     const y = [key === "delivered" ? 0 : null, ...tidy(values)]; // each is at its slot's end
     traces.push({ name, x: time.edges, y, yaxis: "y2", mode: "lines", line });
   });
-  const tinted = (text, tone) => ({ title: { text: literal(text), font: { color: colour(tone) } } });
+  const tinted = (text, tone) => ({
+    title: { text: literal(text), font: { color: colour(tone) } },
+  });
   const layout = {
     showlegend: states.length > 1,
     xaxis: { ...time.axis, nticks: 5, ...(horizon.start && { title: undefined }) },

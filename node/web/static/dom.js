@@ -121,7 +121,14 @@ function table(header, page = 12) {
   const copy = (cell) => (cell instanceof Node ? cell.cloneNode(true) : cell);
   const row = (tag, cells) =>
     el("tr", {}, ...cells.map((cell, k) => el(tag, classes[k], copy(cell))));
-  const head = el("thead", {}, row("th", header.map((name) => name.replace(/^#/, ""))));
+  const head = el(
+    "thead",
+    {},
+    row(
+      "th",
+      header.map((name) => name.replace(/^#/, "")),
+    ),
+  );
   const body = el("tbody");
   return pager(
     page,
@@ -135,7 +142,11 @@ function table(header, page = 12) {
 function valuesPanel() {
   const rows = table(["agent", "variable", "value"]);
   const element = panel("Variables", rows);
-  const worded = (value) => [value].flat(Infinity).map((each) => figure(Number(each))).join(", ");
+  const worded = (value) =>
+    [value]
+      .flat(Infinity)
+      .map((each) => figure(Number(each)))
+      .join(", ");
   element.draw = (owners) => {
     const cells = owners.flatMap(([owner, values]) =>
       Object.entries(values).map(([name, value]) => [owner, name, worded(value)]),

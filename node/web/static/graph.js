@@ -52,7 +52,13 @@ function networkFigure({ nodes, links, groups }) {
     const distinct = [...new Map(pairs.map((pair) => [String(pair.toSorted()), pair])).values()];
     const name = `${counted(those.length, "link")} ${state}`;
     traces.push(segments(name, bundled ? distinct.map(toRims(groups[0].radius)) : pairs, style));
-    if (!groups.length) traces.push(arrows(pairs.filter((_, k) => those[k].one_way), style.color));
+    if (!groups.length)
+      traces.push(
+        arrows(
+          pairs.filter((_, k) => those[k].one_way),
+          style.color,
+        ),
+      );
   }
   for (const [state, those] of byState(nodes)) {
     const { tone, sign, marker: symbol, words } = lookOf(state);
@@ -61,7 +67,12 @@ function networkFigure({ nodes, links, groups }) {
     const hover = (node) => [node.id, words, node.note?.slice(0, 60)];
     const marker = { symbol, size, color: colour(tone) };
     const trace = dots(those, hover, marker, few || nodes.length <= MAX_LABELLED);
-    traces.unshift({ ...trace, name: `${those.length} ${words}`, meta: sign, zorder: tone === "bad" ? 2 : 1 });
+    traces.unshift({
+      ...trace,
+      name: `${those.length} ${words}`,
+      meta: sign,
+      zorder: tone === "bad" ? 2 : 1,
+    });
   }
   return [traces, graphLayout(groups.length ? groupMarks(groups) : {})];
 }
@@ -87,7 +98,7 @@ function toRims(radius) {
 
 function arrows(pairs, color) {
   const shafts = pairs.map(([a, b]) => [a, between(a, b, 0.65)]);
-  const size = shafts.flatMap(() => [0, 12, 0]);
+  const size = shafts.flatMap(() => [0, 18, 0]);
   const marker = { symbol: "arrow", angleref: "previous", size, color, opacity: 1 };
   return segments("", shafts, {}, { mode: "markers", marker });
 }

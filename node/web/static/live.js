@@ -30,7 +30,9 @@ function keepFresh(source, refresh, onLost) {
       alarm.show("");
     } catch (error) {
       if (!(error instanceof NoReply)) throw error;
-      const since = lastHeard ? ` This is how things stood at ${lastHeard.toLocaleTimeString()}.` : "";
+      const since = lastHeard
+        ? ` This is how things stood at ${lastHeard.toLocaleTimeString()}.`
+        : "";
       main.classList.add("lost");
       alarm.show(`Lost contact with ${source}; still trying.${since}`, "bad");
       onLost();
@@ -41,12 +43,14 @@ function keepFresh(source, refresh, onLost) {
   turn();
 }
 
-function progressCards(status) {
+function progressCards(status, plan) {
+  const single = plan && hasOnePrice(plan);
   const target = `tolerance ${tiny(status.tolerance)}`;
   return [
     card({ question: "Round", value: String(status.round), note: `of epoch ${status.epoch}` }),
     card({ question: "Gap", value: tiny(status.gap), note: target }),
     card({ question: "Violation", value: tiny(status.violation), note: target }),
+    single && card({ question: "Price", value: figure(plan.price[0]), note: `per ${plan.unit}h` }),
   ];
 }
 

@@ -11,8 +11,9 @@ const values = valuesPanel();
 const convergence = convergencePanel();
 const nodeRows = table(["agent", "state", "#epoch", "#round", "note"], 8);
 const nodeList = panel("Agents", nodeRows);
-main.append(head, reason, cards, box("row", graph, box("column", schedule, price, values)));
-main.append(box("row", convergence, nodeList));
+const beside = box("column", schedule, price, values);
+const below = box("row", nodeList);
+main.append(head, reason, cards, box("row", graph, beside), below);
 
 let title = "network";
 let clickable = false;
@@ -33,7 +34,10 @@ function showSummary(network) {
   const state = overallState(network);
   title = network.name || title;
   head.show(title, state, ["the whole network", status?.algorithm]);
-  const names = gone.slice(0, 5).map((node) => node.id).join(", ");
+  const names = gone
+    .slice(0, 5)
+    .map((node) => node.id)
+    .join(", ");
   const more = gone.length > 5 ? ` and ${gone.length - 5} more` : "";
   const causes = [gone.length && `No answer from ${names}${more}.`, sentence(status?.reason)];
   reason.show(causes.filter(Boolean).join(" "), gone.length ? "bad" : lookOf(state).tone);
@@ -50,12 +54,13 @@ function showSummary(network) {
       value: `${up} of ${links.length}`,
       alarming: links.some((link) => link.state === "down"),
     }),
-    ...(status ? progressCards(status) : []),
+    ...(status ? progressCards(status, network.plan) : []),
   );
 }
 
 function showGraph(network) {
-  const grouped = "Agents are grouped in order, and one line stands for all links between two groups.";
+  const grouped =
+    "Agents are grouped in order, and one line stands for all links between two groups.";
   graph.show(`${network.groups.length ? grouped : ""} Pick an agent to find it in the table.`);
   graphChart.draw(() => networkFigure(network));
   if (clickable) return;
@@ -74,7 +79,8 @@ function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
   if (plan && planned < nodes.length) {
     remarks.unshift(`It holds the plans of only ${planned} of the ${nodes.length} agents.`);
   }
-  if (!plan && !remarks.length) remarks.push(status ? whyNoPlan(status.state) : "No agent answers.");
+  if (!plan && !remarks.length)
+    remarks.push(status ? whyNoPlan(status.state) : "No agent answers.");
   schedule.draw(plan, remarks.join(" "));
   price.draw(plan);
   schedule.hidden = Boolean(agreed);
@@ -92,6 +98,9 @@ async function refresh() {
   showSummary(network);
   showPlan(network);
   showGraph(network);
+  // Until there is a plan to draw, the way to it takes its place.
+  const home = network.plan ? below : beside;
+  if (convergence.parentNode !== home) home.prepend(convergence);
   convergence.draw(network.trace, network.status?.tolerance ?? 1e-4);
   nodeList.show("Those that need attention come first. A name leads to the agent's own page.");
   const ordered = byState(network.nodes).flatMap(([, those]) => those);

@@ -32,7 +32,7 @@ tokenForm.onsubmit = (event) => {
   tokenInput.value = "";
 };
 
-function showStatus(status, grid) {
+function showStatus(status, grid, plan) {
   facts = [grid.name && `an agent of ${grid.name}`, status.algorithm];
   head.show(status.id, status.left ? "left" : status.state, facts);
   reason.show(status.reason, lookOf(status.state).tone);
@@ -46,12 +46,15 @@ function showStatus(status, grid) {
       value: waiting.length > 1 ? counted(waiting.length, "neighbour") : (waiting[0] ?? "nobody"),
       note: waiting.length > 1 && waiting.join(", "),
     }),
-    ...progressCards(status),
+    ...progressCards(status, plan),
   );
   const troubles = status.neighbours.filter((each) => each.problem);
   links.show(
     status.neighbours.length
-      ? troubles.slice(0, 5).map((each) => `${each.id}: ${each.problem}.`).join(" ")
+      ? troubles
+          .slice(0, 5)
+          .map((each) => `${each.id}: ${each.problem}.`)
+          .join(" ")
       : "This node has no neighbours.",
   );
   linkRows.show(status.neighbours.map(linkRow));
@@ -79,22 +82,15 @@ async function readSchedule(status) {
 
 const hasTwin = (device, all) => all.some((each) => each !== device && each.model === device.model);
 
-function showPlan(status, grid, own) {
-  tokenForm.hidden = DATA.public || Boolean(token);
-  if (!own) {
-    const locked = refused ? "That token was refused." : "It is private: give this node's token.";
-    schedule.draw(null, tokenForm.hidden ? whyNoPlan(status.state) : locked);
-    price.draw(null);
-    return devices.draw([]);
-  }
-  if (!own.unit) {
-    schedule.hidden = true;
-    return values.draw([[status.id, own.values ?? {}]]);
-  }
-  const labelled = (own.devices ?? []).map((device, k, all) => [
+function devicesOf(own) {
+  return (own.devices ?? []).map((device, k, all) => [
     device.name ?? (hasTwin(device, all) ? `${device.model} ${k + 1}` : device.model),
     device,
   ]);
+}
+
+// This node's schedule, in the form that plan.js draws.
+function planOf(status, grid, own) {
   const plan = {
     unit: own.unit,
     time: { start: own.times?.[0], minutes: own.minutes, slots: own.power.length },
@@ -104,10 +100,25 @@ function showPlan(status, grid, own) {
     balanced: [grid.import_limit, grid.export_limit].every((limit) => limit?.every((v) => !v)),
   };
   if (plan.time.slots === 1) {
-    const parts = labelled.map(([label, device]) => [label, device.power[0]]);
+    const parts = devicesOf(own).map(([label, device]) => [label, device.power[0]]);
     plan.by_agent = parts.length === 1 ? parts : [...parts, ["all together", own.power[0]]];
     plan.by_what = "devices";
     plan.by_bus = Object.entries(own.bus_prices ?? {}).map(([bus, prices]) => [bus, prices[0]]);
+  }
+  return plan;
+}
+
+function showPlan(status, own, plan) {
+  tokenForm.hidden = DATA.public || Boolean(token);
+  if (!own) {
+    const locked = refused ? "That token was refused." : "It is private: give this node's token.";
+    schedule.draw(null, tokenForm.hidden ? whyNoPlan(status.state) : locked);
+    price.draw(null);
+    return devices.draw([]);
+  }
+  if (!plan) {
+    schedule.hidden = true;
+    return values.draw([[status.id, own.values ?? {}]]);
   }
   const remarks = [
     own.interim && "This is the safe step between the old plan and the new.",
@@ -118,6 +129,7 @@ function showPlan(status, grid, own) {
   schedule.draw(plan, remarks.filter(Boolean).join(" "));
   price.draw(plan);
   // A lone device with no state would only repeat the chart above.
+  const labelled = devicesOf(own);
   const news = labelled.length > 1 || labelled.some(([, d]) => statesOf(d, plan.time.slots).length);
   devices.draw(news ? labelled : [], plan);
 }
@@ -125,9 +137,10 @@ function showPlan(status, grid, own) {
 async function refresh() {
   const [status, grid, trace] = await Promise.all(["status", "grid", "trace"].map((r) => get(r)));
   const own = await readSchedule(status);
-  showStatus(status, grid);
+  const plan = own?.unit && planOf(status, grid, own);
+  showStatus(status, grid, plan);
   convergence.draw(trace, status.tolerance);
-  showPlan(status, grid, own);
+  showPlan(status, own, plan);
 }
 
 keepFresh("this node", refresh, () => head.show(DATA.id, "unreachable", facts));

@@ -1,6 +1,7 @@
 // The schedule and the price. A `plan` is what drawing.py makes.
 
 const MAX_NAMED = 40; // along an axis
+const MAX_VALUED = 10; // bars with their value written beside them
 
 function schedulePanel(title) {
   const plot = chart("tall");
@@ -8,7 +9,11 @@ function schedulePanel(title) {
   element.draw = (plan, remark = "") => {
     plot.hidden = !plan;
     if (!plan) return element.show(remark);
-    element.show(`Net power: above zero is drawn, below is supplied. ${remark}`);
+    // Where some supply, the stack of those who draw may rightly pass the limit.
+    const mixed = plan.total && plan.bands.some((band) => tidy(band.power).some((v) => v < 0));
+    const limit =
+      mixed && !plan.balanced && plan.grid.import_limit ? "The limit is on the total." : "";
+    element.show(`Net power: above zero is drawn, below is supplied. ${limit} ${remark}`);
     plot.draw(() => (plan.by_agent ? dispatchFigure(plan) : scheduleFigure(plan)));
   };
   return element;
@@ -18,11 +23,10 @@ function pricePanel() {
   const plot = chart();
   const element = panel("Price", plot);
   element.draw = (plan) => {
-    if (!plan) return void (element.hidden = true);
+    element.hidden = !plan || hasOnePrice(plan);
+    if (element.hidden) return;
     const peak = plan.grid?.objective === "peak";
     const what = peak ? "adds to the peak" : "costs";
-    plot.hidden = plan.time.slots === 1 && !(plan.by_bus?.length > 1);
-    if (plot.hidden) return element.show(`One more ${plan.unit}h ${what} ${figure(plan.price[0])}.`);
     const limited = !peak && hasTariff(plan) && plan.grid.import_limit;
     const exports = !peak && hasTariff(plan) && paysLessForExport(plan.grid);
     element.show(
@@ -36,6 +40,7 @@ function pricePanel() {
   return element;
 }
 
+const hasOnePrice = (plan) => plan.time.slots === 1 && plan.by_bus.length <= 1;
 const hasTariff = (plan) => !plan.balanced && plan.grid?.price.some(Boolean);
 const paysLessForExport = (grid) => grid.export_price.some((value, k) => value < grid.price[k]);
 
@@ -50,7 +55,14 @@ function scheduleFigure(plan) {
     const dotted = { color: colour("faint"), dash: "dot", width: 1.5 };
     if (plan.alone) traces.push(steps(time, "acting alone", plan.alone, dotted));
     if (imports) traces.push(...limitLines(time, "import limit", imports));
-    if (exports) traces.push(...limitLines(time, "export limit", exports.map((v) => -v)));
+    if (exports)
+      traces.push(
+        ...limitLines(
+          time,
+          "export limit",
+          exports.map((v) => -v),
+        ),
+      );
     const solid = { color: colour("ink"), width: 2 };
     traces.push(steps(time, "net total", tidy(plan.total, size), solid));
   }
@@ -80,10 +92,10 @@ function priceFigure(plan, yaxis) {
 }
 
 // [name, value] pairs in rising order, with an axis that names them while there is room.
-function ranked(pairs, what) {
+function ranked(pairs, what, kind = "") {
   const sorted = pairs.toSorted((a, b) => a[1] - b[1]);
   const named = sorted.length <= (narrow.matches ? MAX_NAMED / 2 : MAX_NAMED);
-  const title = named ? what : `${sorted.length} ${what} in order; point for a name`;
+  const title = named ? kind : `${sorted.length} ${what} in order; point for a name`;
   const xaxis = titled(title, { type: "category", showticklabels: named, showgrid: false });
   return [sorted.map(([name]) => literal(name)), tidy(sorted.map(([, value]) => value)), xaxis];
 }
@@ -91,12 +103,16 @@ function ranked(pairs, what) {
 function dispatchFigure(plan) {
   const [x, y, xaxis] = ranked(plan.by_agent, plan.by_what ?? "agents");
   const marker = { color: y.map((value) => colour(value > 0 ? "blue" : "orange")) };
-  const trace = { type: "bar", name: plan.unit, x, y, marker };
+  const trace = { type: "bar", name: plan.unit, x, y, marker, width: Math.min(0.8, y.length / 8) };
+  if (y.length <= MAX_VALUED) {
+    Object.assign(trace, { text: y.map(figure), textposition: "outside", cliponaxis: false });
+    trace.hoverinfo = "skip";
+  }
   return [[trace], { xaxis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
 }
 
 function busPriceFigure(plan, yaxis) {
-  const [x, y, xaxis] = ranked(plan.by_bus, "buses");
+  const [x, y, xaxis] = ranked(plan.by_bus, "buses", "bus");
   const marker = { color: colour("blue"), size: y.length > MAX_NAMED ? 5 : 10 };
   // Left to itself, the axis would blow the noise among equal prices up to its full height.
   const pad = Math.max(0.1 * (y.at(-1) - y[0]), 0.02 * Math.abs(y[0])) || 1;

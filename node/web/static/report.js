@@ -54,7 +54,13 @@ function circuitItem([title, circuit]) {
     const traces = [bars(time, "power", tidy(circuit.power), colour("blue"))];
     traces.push(...limitLines(time, "limit", circuit.limit));
     if (circuit.power.some((value, k) => value < -0.01 * circuit.limit[k])) {
-      traces.push(...limitLines(time, "limit", circuit.limit.map((value) => -value)));
+      traces.push(
+        ...limitLines(
+          time,
+          "limit",
+          circuit.limit.map((value) => -value),
+        ),
+      );
     }
     return [traces, { xaxis: time.axis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
   };
@@ -71,9 +77,7 @@ function addPlan() {
     addChart("Grid", words, "graph", () => gridFigure(DATA.map, plan.unit, !infeasible), row);
   }
   const beside = DATA.map ? add(box("column"), row) : row;
-  // With no plan, prices only grow without end. A single price has its card already.
-  const priced = !infeasible && (plan.time.slots > 1 || plan.by_bus.length > 1);
-  if (priced) add(pricePanel(), beside).draw(plan);
+  if (!infeasible) add(pricePanel(), beside).draw(plan); // else prices only grow without end
   add(convergencePanel(), beside).draw(DATA.trace, DATA.tolerance);
   if (plan.time.slots === 1) return;
   if (DATA.circuits.length) {
