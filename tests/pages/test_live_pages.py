@@ -20,6 +20,8 @@ from kit import car, command, document
 from page_cases import CASES, MARKUP, PRICES
 from playwright.sync_api import expect
 
+DESK = {"width": 1280, "height": 1600}  # all of the page is in reach of the mouse
+
 
 @pytest.fixture
 def browser():
@@ -53,7 +55,7 @@ def test_the_pages_follow_a_run_from_its_start_through_a_death(browser, tmp_path
     grid = {"price": PRICES, "import_limit": 9}
     scenario = document(agents, grid=grid, name=MARKUP, network={"timeout": 3})
     with kept(tmp_path, scenario, "--processes", 0) as run:
-        view = open_page(browser, run.after("network view:"))
+        view = open_page(browser, run.after("network view:"), viewport=DESK)
         own = open_page(browser, run.after("car "), viewport={"width": 360, "height": 700})
         assert run.said[0].startswith("network view:")
         for page, title in (view, "Schedule"), (own, "This node's plan"):
@@ -78,9 +80,11 @@ def test_the_pages_follow_a_run_from_its_start_through_a_death(browser, tmp_path
         expect(own.locator("header")).to_contain_text(MARKUP)
         assert shows_no_markup(view) and shows_no_markup(own) and fits_its_width(own)
 
-        dot = panel(view, "Network").locator(".point").nth(1).bounding_box()
-        view.mouse.click(dot["x"] + dot["width"] / 2, dot["y"] + dot["height"] / 2, delay=200)
-        expect(panel(view, "Agents").get_by_role("link")).to_have_text(["van"])
+        def picked():  # a click may fall into a redrawing
+            panel(view, "Network").locator(".point").nth(1).click(force=True, delay=200)
+            return panel(view, "Agents").get_by_role("link").all_inner_texts() == ["van"]
+
+        until(picked)
         panel(view, "Agents").get_by_label("Find").fill("")
 
         run.worker_of("van").kill()
