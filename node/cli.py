@@ -1,5 +1,6 @@
 """The command line, and the one place where errors become messages and exit codes."""
 
+import gc
 import os
 import signal
 import sys
@@ -56,6 +57,8 @@ def main() -> None:
     # Local problems are tiny, and many nodes share a machine: BLAS threads only get in the way.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Start-up makes many objects that all stay, so frequent collections would find nothing.
+    gc.set_threshold(50_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     code = _run()
     if threading.active_count() > 1:  # Python would wait for a solve that nobody needs any more

@@ -1,14 +1,15 @@
 """An elected spanning tree, and exact sums over it."""
 
 import hashlib
-import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from peerwatt.protocol.link import Link
 from peerwatt.protocol.problem import NOTHING, Vector
 from peerwatt.protocol.rounds import CONTROL, DOWN, UP, Net, Steps
+
+FIRST_COUNT = 4  # the tick at which an election first asks whether it is over
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Tree:
     source: Link | None
     onward: list[Link]
     kinds: tuple[int, int] = (UP, DOWN)
+    whole: bool = True  # known to span everyone
 
     def __post_init__(self) -> None:
         self.is_root = self.above is None
@@ -31,7 +33,7 @@ class Tree:
 
     def gather(self, sums: Vector, maxima: Vector = NOTHING) -> Steps[tuple[Vector, Vector]]:
         """Sums and maxima over this subtree, which at the root is everyone."""
-        self._sent_before = [link.sent for link in self.net.links]
+        self._sent_before = [link.sent for link in self.net.links if self.whole]
         if self.below:
             sizes = [sums.size + maxima.size] * len(self.below)
             parts = yield from self.net.receive(self.below, self.kinds[0], sizes)
@@ -76,34 +78,28 @@ def rank(agent: str) -> float:
 
 
 def elect(net: Net, me: str) -> Steps[Tree]:
-    """A breadth-first tree over all links, found by an echo wave in lockstep.
+    """A breadth-first tree over all links, rooted at the lowest rank.
 
-    Every agent starts a wave and joins the lowest that it hears of. Only the lowest of all can
-    come back complete; its root then names the tick at which everyone stops. Lockstep makes the
-    tree, and so the order of every later sum, independent of timing.
+    In lockstep, everyone tells its neighbours the lowest rank that it knows, and takes the first
+    to bring a lower one as its parent. Now and then each tree of that forest counts the links on
+    which the two ends differ; a tree without any is the only one. Lockstep makes the tree, and so
+    the order of every later sum, independent of timing.
     """
-    root, complete, height, stop = rank(me), False, 0.0, 0.0
+    links, root, tick, next_count = net.links, rank(me), 0, FIRST_COUNT
     parent: Link | None = None
-    sizes = [5] * len(net.links)
-    for tick in itertools.count(1):
-        said = [(root, link is parent, complete, height, stop) for link in net.links]
-        heard = (yield from net.swap(np.array(said), sizes, CONTROL)).reshape(-1, 5).tolist()
-        for link, (their_root, _, _, _, their_stop) in zip(net.links, heard, strict=True):
-            stop = max(stop, their_stop)
-            if their_root < root:
-                root, parent = their_root, link
-        children, complete, height = [], True, 0.0
-        for link, (their_root, is_child, done, tall, _) in zip(net.links, heard, strict=True):
-            if their_root != root:
-                complete = False
-            elif is_child:
-                children.append(link)
-                complete, height = complete and bool(done), max(height, tall + 1)
-        if parent is None and complete and not stop:
-            stop = tick + height
-        if stop and tick >= stop:
-            break
-    return Tree(net, parent, children, parent, children)
+    while True:
+        said = np.array([(root, link is parent) for link in links])
+        heard = (yield from net.swap(said, [2] * len(links), CONTROL)).tolist()
+        roots, tick = heard[::2], tick + 1
+        if tick == next_count:
+            next_count += tick // 2
+            children = [link for link, is_child in zip(links, heard[1::2], strict=True) if is_child]
+            part = Tree(net, parent, children, parent, children, (CONTROL, CONTROL), whole=False)
+            (differing,) = yield from part.total(np.array([len(roots) - roots.count(root)]))
+            if not differing:
+                return Tree(net, parent, children, parent, children)
+        if (lowest := min(roots, default=root)) < root:
+            root, parent = lowest, links[roots.index(lowest)]
 
 
 def orient(spanning: Tree) -> Steps[Tree | None]:
@@ -112,9 +108,7 @@ def orient(spanning: Tree) -> Steps[Tree | None]:
     None if the agents present are not strongly connected.
     """
     net = spanning.net
-    control = Tree(
-        net, spanning.above, spanning.below, spanning.source, spanning.onward, (CONTROL, CONTROL)
-    )
+    control = replace(spanning, kinds=(CONTROL, CONTROL))
     above: Link | None = None
     source: Link | None = None
     while True:

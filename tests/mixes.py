@@ -12,7 +12,7 @@ def random_scenario(seed, in_units=True):
     slots, minutes = rng.choice([1, 2, 4, 8, 12, 24]), rng.choice([15, 30, 60])
     power, money = units(seed) if in_units else (1, 1)
     ids = [f"a{k}" for k in range(rng.choice([1, 2, 3, 5, 8, 12]))]
-    maker = _Devices(rng, slots, minutes / 60, power, money)
+    maker = Devices(rng, slots, minutes / 60, power, money)
     agents = [
         {"id": name, "device": [maker.any() for _ in range(rng.choice([1, 1, 2, 3]))]}
         for name in ids
@@ -82,7 +82,7 @@ def in_plain_units(seed, result):
     }
 
 
-class _Devices:
+class Devices:
     def __init__(self, rng, slots, hours, power, money):
         self.rng, self.slots, self.span, self.power, self.money = (
             rng,

@@ -13,6 +13,8 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import Vector
+from peerwatt.scenarios.solving.family import AffineFamily
 from peerwatt.scenarios.solving.program import Program, Triplets
 from peerwatt.scenarios.solving.statement import (
     CVXPY_LOCK,
@@ -21,6 +23,7 @@ from peerwatt.scenarios.solving.statement import (
     Statement,
     expression,
     joined,
+    unpacked,
 )
 
 MAX_TEMPLATES = 256
@@ -34,6 +37,8 @@ class _Template:
         out, marks = cp.Variable(wanted.size), cp.Parameter(wanted.size)
         objective = cp.Minimize(statement.cost + marks @ out)
         self._problem = cp.Problem(objective, [*statement.constraints, out == wanted])
+        self._times_used = 0
+        self._affine: AffineFamily | None = None
         self._ignore_dpp = not self._problem.is_dpp()
         marks.value = np.arange(1.0, wanted.size + 1)
         marked = self._data()[0]
@@ -49,6 +54,17 @@ class _Template:
         """None if the problem has cones that a QP solver cannot take."""
         if not self._is_qp:
             return None
+        values = np.concatenate([[], *map(np.ravel, numbers.values())])
+        self._times_used += 1
+        # Probing costs one compile per number, so it waits until as many have been spent anyway.
+        if self._times_used == values.size + 1 and self._parameters:
+            self._affine = AffineFamily.probe(self._at, values.size)
+        return self._affine.at(values) if self._affine else self._compile(numbers)
+
+    def _at(self, values: Vector) -> Program:
+        return self._compile(unpacked({k: p.shape for k, p in self._parameters.items()}, values))
+
+    def _compile(self, numbers: dict[str, Any]) -> Program:
         for name, parameter in self._parameters.items():
             parameter.value = numbers[name]
         data, constant = self._data()

@@ -14,7 +14,7 @@ from peerwatt.scenarios.solving.program import Mask, Program, Triplets
 # The pull toward the last solution, relative to the penalty. It makes the Hessian definite, as
 # DAQP needs, and vanishes at the fixed point.
 PROXIMAL = 1e-4
-MAX_DENSE = 250  # variables; beyond this the sparse solver is faster
+MAX_DENSE = 160  # variables; beyond this the sparse solver is faster
 
 
 class Prox:

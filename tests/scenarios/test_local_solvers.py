@@ -1,15 +1,18 @@
 """The compiled, warm solvers against cvxpy's own `Problem.solve` of the same statement."""
 
+import random
+
 import numpy as np
 import pytest
-from kit import bundled_document, simulated
-from mixes import random_scenario
+from kit import bundled_document, document, simulated
+from mixes import Devices, random_scenario
 from oracle import Oracle
 
 from peerwatt.scenarios import generate, loading
 from peerwatt.scenarios.solving import backends, compiler, prox
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.general import GeneralLocal
+from peerwatt.scenarios.solving.program import Triplets
 
 
 @pytest.mark.parametrize("dense", [True, False], ids=["daqp", "piqp"])
@@ -44,6 +47,24 @@ def test_like_devices_compile_once_and_never_need_cvxpy_to_solve(monkeypatch):
     monkeypatch.delattr(GeneralLocal, "_solve")
     assert simulated(generate.ev(12, 0))["status"] == "converged"
     assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("model", ["ev", "battery", "thermostat", "generator", "solar", "load"])
+def test_a_probed_family_gives_the_programs_that_cvxpy_does(model):
+    maker, probed = Devices(random.Random(1), slots=3, hours=1, power=1, money=1), 0
+    for _ in range(150):
+        keys = {"model": model} | getattr(maker, model)()
+        party = loading.from_document(document({"a": keys}, 3)).parties["a"]
+        recipe = party.pose(party.first_ledger(1)).recipe
+        template = compiler._template(recipe)
+        ours, theirs = template.program(recipe.numbers), template._compile(recipe.numbers)
+        probed += template._affine is not None
+        for name, expected in vars(theirs).items():
+            found = getattr(ours, name)
+            if isinstance(expected, Triplets):
+                found, expected = found.dense(), expected.dense()
+            assert found == pytest.approx(expected, rel=1e-12, abs=1e-300)
+    assert probed > 50
 
 
 def test_cvxpy_takes_over_whatever_the_warm_solvers_fail(monkeypatch):
