@@ -1,6 +1,7 @@
 """Some of a run's agents, in one process or thread. It talks to the launcher through a pipe."""
 
 import asyncio
+import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -86,6 +87,7 @@ class _Worker:
                 await self._serve_http(stack, node, web[node.id])
             stop = asyncio.Event()
             loop.add_reader(pipe.fileno(), stop.set)
+            os.set_blocking(pipe.fileno(), True)  # uvloop unsets it, which would cut long sends
             stack.callback(loop.remove_reader, pipe.fileno())
             while (
                 job.names[0] == next(iter(job.scenario.parties))

@@ -153,6 +153,13 @@ def test_a_low_limit_on_open_files_is_worked_around_or_explained():
     assert "ulimit -n" in done.stderr
 
 
+def test_a_result_larger_than_a_pipes_buffer_arrives(tmp_path):
+    loads = {name: {"model": "load", "power": 1} for name in "ab"}
+    (tmp_path / "s.json").write_text(json.dumps(document(loads, slots=10_000)))
+    result = json.loads(command("run", tmp_path / "s.json", "--json").stdout)
+    assert result["agents"]["b"]["power"] == [1] * 10_000
+
+
 def test_generate_writes_what_run_reads(tmp_path):
     for name in ("a.toml", "b.toml"):
         assert (
