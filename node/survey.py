@@ -47,7 +47,7 @@ class _Answer(msgspec.Struct):
 
 class Survey:
     def __init__(self, urls: list[str], timeout: float, ca: Path | None, as_json: bool) -> None:
-        self._urls, self._timeout, self._as_json = list(map(_base, urls)), timeout, as_json
+        self._urls, self._timeout, self._as_json = list(map(base_url, urls)), timeout, as_json
         try:
             self._tls = ssl.create_default_context(cafile=ca) if ca else True
         except OSError as error:
@@ -94,7 +94,7 @@ class Survey:
                     raw = await _fetch(session, url)
                 return _Answer(url, msgspec.json.decode(raw, type=_Status), raw)
             except (OSError, aiohttp.ClientError, msgspec.DecodeError, ValueError) as error:
-                return _Answer(url, problem=_explain(error))
+                return _Answer(url, problem=explain(error))
 
         return await asyncio.gather(*map(ask, self._urls))
 
@@ -120,7 +120,7 @@ async def _fetch(session: aiohttp.ClientSession, url: str) -> bytes:
         return bytes(body)
 
 
-def _base(text: str) -> str:
+def base_url(text: str) -> str:
     """Without a scheme it is HTTP, and then without a port it is the usual one."""
     try:
         url = URL(text if "://" in text else f"http://{text}")
@@ -133,7 +133,7 @@ def _base(text: str) -> str:
     return str(url).rstrip("/").removesuffix("/status")
 
 
-def _explain(error: Exception) -> str:
+def explain(error: Exception) -> str:
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         cause = getattr(error.certificate_error, "verify_message", error.certificate_error)
         return f"certificate: {cause}; --ca names the deployment's ca.pem"

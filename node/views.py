@@ -22,6 +22,7 @@ def status(node: Node) -> Json:
         "id": node.id,
         "state": state,
         "algorithm": agent.seat.settings.name,
+        "scenario": node.links.scenario,
         "epoch": agent.epoch[0],
         "round": progress.round,
         "members": progress.members,

@@ -12,9 +12,6 @@ from peerwatt.protocol.problem import Task, Vector
 from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.tree import Tree
 
-# A penalty that is never paid (a shortfall cost of a million) must not demand a perfect plan.
-STEEPEST_OVER_TYPICAL = 30.0
-
 
 @dataclass(frozen=True)
 class Sizes:
@@ -61,7 +58,6 @@ def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census
         price = float(np.abs(coupling.buy[coupling.buy != 0]).mean())
     elif priced and task.slots:  # on an island, the generators set the price
         first[coupling.upper == coupling.lower] = price
-    steepest = min(steepest, STEEPEST_OVER_TYPICAL * price)
     sizes = Sizes(int(agents), power, min(-least, power), price, steepest, response, first)
     fraction = member / np.maximum(totals[8:-4], 1)
     return Census(int(present), planned > 0, high == -low, fraction, sizes)

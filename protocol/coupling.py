@@ -54,7 +54,7 @@ class Coupling:
     def slope(self, total: Vector) -> Vector:
         return np.where(total > 0, self.buy, self.sell)
 
-    def admissible(self, price: Vector, total: Vector, margin: float) -> Vector:
+    def admissible(self, price: Vector, total: Vector, margin: Vector) -> Vector:
         """The price, moved to where `conjugate` is finite.
 
         A bound further than `margin` from the total counts as absent: any price gives a valid
@@ -65,7 +65,7 @@ class Coupling:
         price = np.where(total > self.lower + margin, np.maximum(price, self.sell), price)
         if self.peak:
             top = total[: self.peak]
-            weights *= top >= top.max() - margin
+            weights *= top >= top.max() - margin[: self.peak]
             if not weights.any():
                 weights = 1.0 * (top == top.max())
             price[: self.peak] = weights / weights.sum()

@@ -49,6 +49,8 @@ class GeneralParty(Party):
         agent = self.agent
         if not isinstance(agent, Agent):
             raise InputError(f"expected a peerwatt.Agent, not {type(agent).__name__}")
+        if not isinstance(agent.constraints, list | tuple):
+            raise InputError("its constraints must be a list")
         self._cost = expression(agent.cost)
         if not self._cost.is_scalar():
             raise InputError(f"its cost has shape {self._cost.shape}; it must be a scalar")

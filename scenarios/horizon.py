@@ -24,6 +24,7 @@ class Horizon:
     rolling: bool = False
     unit: str = "kW"
     folder: Path = Path()
+    urgency: float | None = None  # a price of energy above all others; None if nothing is costed
     warnings: list[str] = field(default_factory=list)
 
     @property

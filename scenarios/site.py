@@ -22,6 +22,9 @@ from peerwatt.scenarios.solving.fast import FastLocal
 from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
 from peerwatt.scenarios.tariff import Tariff, checked_changes
 
+# Without a tariff, only other agents know what energy costs.
+UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
+
 
 @dataclass
 class Site(Party):
@@ -50,10 +53,14 @@ class Site(Party):
     def pose(self, ledger: Ledger) -> Posed:
         horizon = self.horizon(terms.count(ledger.terms, terms.WINDOW))
         raw = [] if ledger.leaving else ledger.own["devices"]
-        devices = Devices(raw, horizon, self.facts.grid.objective == "cost")
+        tariff, costed = self.tariff(ledger), self.facts.grid.objective == "cost"
+        if costed:
+            horizon.urgency = (
+                100 * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
+            )
+        devices = Devices(raw, horizon, costed)
         if self.part.area:
             return pose_area(self.part.area, devices)
-        tariff = self.tariff(ledger)
         inside = tuple(b.circuit is None or b.circuit in self.part.circuits for b in tariff.blocks)
 
         def state(numbers: Numbers) -> Statement:

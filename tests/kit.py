@@ -10,6 +10,8 @@ from peerwatt.protocol.simulator import Simulator
 from peerwatt.scenarios import bundled, loading
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
+ROOM = {"model": "thermostat", "power": 2, "loss_rate": 0.1, "heat_rate": 3}
+ROOM |= {"outside": 5, "initial": 20, "min": 18, "max": 22}
 
 
 def command(*arguments, **options):

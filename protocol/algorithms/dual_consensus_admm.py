@@ -10,6 +10,10 @@ from peerwatt.protocol.problem import NOTHING, Vector
 class DualConsensusAdmm(EdgeAdmm):
     orders = 0
 
+    def first_penalty(self) -> float:
+        context = self.context
+        return context.settings.penalty or context.sizes.power / context.fixed_price
+
     def blend(self) -> Vector:
         return (self.z + self.heard) / 2
 

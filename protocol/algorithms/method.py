@@ -1,5 +1,6 @@
 """What an algorithm is given, and what it must offer."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +24,13 @@ class Context:
     sizes: Sizes
     memory: dict[str, Any]  # survives epochs, but not a restart
     window: int
+
+    @property
+    def fixed_price(self) -> float:
+        """The size that prices may reach, for a penalty that cannot adapt."""
+        if self.coupling.peak:  # its weights sum to 1, and may gather in one row
+            return 1.0
+        return math.sqrt(self.sizes.price * max(self.sizes.price, self.sizes.steepest))
 
     def step_rule(self, step: float, decay: float) -> tuple[float, float]:
         """The user's step and decay, where set, in place of these defaults."""

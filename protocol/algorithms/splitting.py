@@ -21,7 +21,7 @@ from peerwatt.protocol.rounds import Steps
 
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
 PENALTY_JUMP = 10.0
-PENALTY_RANGE = 1e6  # an infeasible problem would drive ρ to 0
+PENALTY_RANGE = 1e9  # an infeasible problem would drive ρ to 0
 
 
 class Splitting(Method):

@@ -21,7 +21,7 @@ PENALTY_FACTOR = 0.1
 class TrackingAdmm(Method):
     def start(self) -> Steps[None]:
         settings, sizes = self.context.settings, self.context.sizes
-        self.c = settings.penalty or PENALTY_FACTOR * sizes.price / sizes.power
+        self.c = settings.penalty or PENALTY_FACTOR * self.context.fixed_price / sizes.power
         self.mixing_steps = settings.mixing_steps or 1
         degrees = yield from self.net.broadcast(np.array([len(self.net.links)], float))
         self.weights = metropolis_weights(degrees.ravel()) / (2 if self.mixing_steps == 1 else 1)

@@ -107,10 +107,10 @@ class OutputView(View):
         self._demand, self._shape = np.maximum(totals[:-1], 0), (max(generators, 1), unit.low.size)
         self.start = np.tile(self._demand / self._shape[0], self._shape[0])
         curvature = totals[-1] / self._shape[0] or 1.0
-        self.step = STEP_FACTOR / curvature
+        self.step = 1 / curvature
         # The method uses one step for outputs and multipliers, whose units differ. Unless the
         # user set that step, the limits are scaled so that it suits both.
-        self._scale = 1.0 if context.settings.step else LIMIT_FACTOR * curvature
+        self._scale = 1.0 if context.settings.step else curvature
         own = np.zeros((unit.low.size, *self._shape))
         if self._generates:
             own[:, self._row] = np.eye(unit.low.size)
@@ -140,9 +140,6 @@ class OutputView(View):
         output = self._own @ totals[: x.size] / context.sizes.agents
         point = unit.at(np.clip(output, unit.low, unit.high))
         return Estimate(point, totals[x.size :] / self._shape[0])
-
-
-STEP_FACTOR, LIMIT_FACTOR = 1.0, 1.0
 
 
 def by_price(context: Context) -> View:

@@ -46,21 +46,18 @@ class ConsensusEvidence(Evidence):
         coupling, x = self.context.coupling, self._x
         objective, gross_cost, debt, apart = sums[:4].tolist()
         total, gross = sums[4:].reshape(2, -1)
-        price = coupling.admissible(
-            self._price, total, np.inf if not total.size else 0.5 * gross.max()
-        )
+        price = coupling.admissible(self._price, total, gross / 2)
         excess = coupling.excess(total)
         missed = np.abs(excess)
         # x may be 0 at the optimum, so the sets' own size stands in for it then.
         span = max(float(np.abs(x).max()), 0.1 * self.context.sizes.power)
+        rows = np.maximum(self.sizes_of_rows(gross), 1e-9 * span)
         unit = max(maxima[1], missed.max(initial=0) / self.context.sizes.agents) or 1.0
         along = excess / (self.context.sizes.agents * unit)
         return Reading(
             objective=objective,
             size=self.size_of_costs(objective, gross_cost, span),
-            violation=max(
-                maxima[0] / span, missed.max(initial=0) / max(gross.max(initial=0), 0.1 * span)
-            ),
+            violation=float(np.max(missed / rows, initial=maxima[0] / span)),
             debt=debt + 2 * float(np.abs(price) @ missed),
             excess=apart + float(missed.sum()),
             hint=np.concatenate([price, along, [unit]]),

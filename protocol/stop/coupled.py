@@ -11,6 +11,8 @@ from peerwatt.protocol.problem import NOTHING, Vector
 from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
 
+SOLVER_NOISE = 1e-9  # a violation that small is the local solvers', and no round removes it
+
 
 class CoupledEvidence(Evidence):
     def __init__(self, context: Context) -> None:
@@ -28,7 +30,9 @@ class CoupledEvidence(Evidence):
         coupling, sizes = self.context.coupling, self.context.sizes
         total, gross, price = sums[2:].reshape(3, -1)
         # The larger of all that is drawn and all that is supplied, in the busiest row.
-        moved = self.size_of_power(float((gross + np.abs(total)).max(initial=0)) / 2)
+        by_row = (gross + np.abs(total)) / 2
+        busiest = self.size_of_power(float(by_row.max(initial=0)))
+        moved = self.sizes_of_rows(by_row).clip(1e-9 * busiest, busiest)
         margin = max(0.05, 10 * self.context.settings.tolerance) * moved
         price = coupling.admissible(price / sizes.agents, total, margin)
         bills, excess = coupling.bills(total), coupling.excess(total)
@@ -43,8 +47,8 @@ class CoupledEvidence(Evidence):
         return Reading(
             objective=objective,
             size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),
-            violation=worst / moved,
-            debt=float(repair @ missed),
+            violation=float((missed / moved).max(initial=0)),
+            debt=float(repair @ np.maximum(missed - SOLVER_NOISE * moved, 0)),
             excess=float(missed.sum()),
             hint=np.append(price, directions),
             bound=-coupling.conjugate(price),

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.problem import Point, Vector
 from peerwatt.protocol.rounds import Steps
@@ -38,6 +40,7 @@ class Evidence(ABC):
     def __init__(self, context: Context) -> None:
         self.context = context
         self.local = context.task.local
+        self._most_moved: Vector | float = 0.0
 
     @abstractmethod
     def survey(self, estimate: Estimate) -> Steps[Survey]: ...
@@ -63,8 +66,20 @@ class Evidence(ABC):
     def size_of_costs(self, objective: float, gross_cost: float, gross_use: float) -> float:
         """The objective's own size, unless its parts all but cancel or nothing costs anything."""
         sizes = self.context.sizes
-        moved = max(gross_use, 1e-2 * sizes.least)
+        # When all stand idle, the size must still be well above the local solvers' own errors.
+        moved = max(gross_use, 0.1 * sizes.least * (self.context.task.slots or 1))
         return max(abs(objective), 1e-2 * gross_cost, 1e-3 * sizes.price * moved)
+
+    def sizes_of_rows(self, moved: Vector) -> Vector:
+        """What each row's violation is relative to: the most moved under the same limit.
+
+        A small circuit beside a large load is thus held to its own size. A limit under which
+        less and less moves keeps a hundredth of the size that it once had.
+        """
+        block = self.context.task.slots or 1
+        own = np.repeat(moved.reshape(-1, block).max(axis=1), block)
+        self._most_moved = np.maximum(self._most_moved, own)
+        return own.clip(1e-2 * self._most_moved)
 
     def size_of_power(self, moved: float) -> float:
         return max(moved, 1e-4 * self.context.sizes.least)

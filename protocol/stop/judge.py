@@ -115,7 +115,9 @@ class _Root:
     def decide(self, parts: Vector) -> Vector:
         reading, last = self._reading, self._round >= self._settings.max_rounds
         lower = parts[0] + reading.bound
-        better = lower > max(self._lower, NO_BOUND / 2)
+        # A bound above the objective may be the rounding error of a far larger price.
+        suspect = self._lower > reading.objective + reading.debt
+        better = lower > NO_BOUND / 2 and (lower > self._lower or suspect)
         if better:
             self._lower = lower
         margins = parts[1:] - reading.allowed

@@ -1,9 +1,11 @@
 """A state that must stay in a band: a charge, a temperature, a ramping output."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Vector
@@ -63,6 +65,43 @@ class Band:
                 raise InfeasibleError(words)
             horizon.warnings.append(words)
         return low, high, most
+
+
+def returning(
+    horizon: Horizon,
+    band: Band,
+    initial: float,
+    bounds: tuple[Vector, Vector],
+    furthest: Vector | float,
+    energy: float,
+) -> dict[str, Any]:
+    """The numbers for `kept_within`, from the `reachable` bounds.
+
+    The shared limits may not allow a return at full power, so that is wanted, not required: the
+    state may go out as far as `furthest`, at a price. `energy` moves it by one unit.
+    """
+    low, high = bounds
+    if horizon.urgency is None or band.low[0] <= initial <= band.high[0]:
+        return {"low": low, "high": high}
+    price = f"{horizon.urgency:g} per {horizon.unit}h and slot"
+    horizon.warnings[-1] += f"; a delay that the shared limits force costs {price}"
+    penalty = {"penalty": horizon.urgency * energy}
+    if initial < band.low[0]:
+        return {"low": np.minimum(low, furthest), "high": high, "wanted_low": low} | penalty
+    return {"low": low, "high": np.maximum(high, furthest), "wanted_high": high} | penalty
+
+
+def kept_within(state: Any, numbers: Mapping[str, Any]) -> tuple[Any, list[Any]]:
+    """The cost and the constraints of a state's band."""
+    cost = 0.0
+    if "penalty" in numbers:
+        out = (
+            numbers["wanted_low"] - state
+            if "wanted_low" in numbers
+            else state - numbers["wanted_high"]
+        )
+        cost = numbers["penalty"] * cp.sum(cp.pos(out))
+    return cost, [state >= numbers["low"], state <= numbers["high"]]
 
 
 def previous(state: Any, initial: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.band import Band, previous
+from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
 from peerwatt.scenarios.models.device import Device, Numbers, Outcome, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
 
@@ -45,13 +45,14 @@ class Battery(Device, frozen=True, kw_only=True):
             rise=self.max_power * gain * each,
         )
         low, high, most = band.reachable(horizon, self._initial)
+        numbers = returning(horizon, band, self._initial, (low, high), self._initial, 1.0)
         if self._final > most * (1 + 1e-9):
             words = f"cannot reach final = {self._final:g} {energy} in time: {most:.4g} at most"
             if not horizon.rolling:
                 raise InfeasibleError(words)
             horizon.warnings.append(words)
-        low[-1] = max(low[-1], min(self._final, most * (1 - 1e-9)))
-        numbers = {"low": low, "high": high, "initial": self._initial, "max_power": self.max_power}
+        numbers["low"][-1] = max(numbers["low"][-1], min(self._final, most * (1 - 1e-9)))
+        numbers |= {"initial": self._initial, "max_power": self.max_power}
         return numbers | {"gain": gain} | ({"drain": drain} if self.efficiency < 1 else {})
 
     def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
@@ -68,9 +69,9 @@ class Battery(Device, frozen=True, kw_only=True):
         else:
             power = cp.Variable(horizon.slots)
             change, limits = numbers["gain"] * power, [power >= -most, power <= most]
-        limits += [stored >= numbers["low"], stored <= numbers["high"]]
+        cost, in_band = kept_within(stored, numbers)
         limits.append(stored == previous(stored, numbers["initial"]) + change)
-        return Resource(power, constraints=limits, states=states)
+        return Resource(power, cost, limits + in_band, states)
 
     def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
         report = {"charge": outcome.states["charge"].tolist()}

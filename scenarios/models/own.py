@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -59,7 +60,8 @@ def call(model: str, folder: Path, *arguments: Any, **keys: Any) -> Any:
     file, _, name = model.rpartition(":")
     path = (folder / file).resolve()
     try:
-        return _function(path, path.stat().st_mtime_ns, name)(*arguments, **keys)
+        with redirect_stdout(sys.stderr):  # standard output is for the result alone
+            return _function(path, path.stat().st_mtime_ns, name)(*arguments, **keys)
     except InputError:
         raise
     except Exception as error:

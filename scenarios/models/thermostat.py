@@ -1,6 +1,7 @@
 """A room, fridge or tank: T' = a T + (1 − a)(outside + (heat_rate u + gain) / loss_rate)."""
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import numpy as np
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.band import Band, previous
+from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
 from peerwatt.scenarios.models.device import Device, Numbers, Resource
 from peerwatt.scenarios.schema import Positive, Series
 
@@ -32,25 +33,19 @@ class Thermostat(Device, frozen=True, kw_only=True):
         keep, drift, heat = self._dynamics(horizon)
         fall, rise = drift + np.minimum(heat, 0), drift + np.maximum(heat, 0)
         band = Band("temperature", "°", ("min", "max"), low, high, fall, rise, keep)
-        low, high, _ = band.reachable(horizon, self.initial)
+        bounds = band.reachable(horizon, self.initial)[:2]
+        unpowered = list(accumulate(drift, lambda t, free: keep * t + free, initial=self.initial))
+        energy = self.power * horizon.hours / (abs(heat) or 1.0)
+        numbers = returning(horizon, band, self.initial, bounds, np.array(unpowered[1:]), energy)
         drift[0] += keep * self.initial
-        return {
-            "low": low,
-            "high": high,
-            "keep": keep,
-            "drift": drift,
-            "heat": heat,
-            "power": self.power,
-        }
+        return numbers | {"keep": keep, "drift": drift, "heat": heat, "power": self.power}
 
     def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
         u, temperature = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
         kept = numbers["keep"] * previous(temperature, 0)  # `drift` holds the initial temperature
-        limits = [u >= 0, u <= 1, temperature >= numbers["low"], temperature <= numbers["high"]]
-        limits.append(temperature == kept + numbers["drift"] + numbers["heat"] * u)
-        return Resource(
-            numbers["power"] * u, constraints=limits, states={"temperature": temperature}
-        )
+        cost, limits = kept_within(temperature, numbers)
+        limits += [u >= 0, u <= 1, temperature == kept + numbers["drift"] + numbers["heat"] * u]
+        return Resource(numbers["power"] * u, cost, limits, {"temperature": temperature})
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
         keep, drift, heat = self._dynamics(horizon)

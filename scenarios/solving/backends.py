@@ -65,6 +65,7 @@ class SparseQp:
     """PIQP, an interior-point solver: its time grows with the nonzeros, not with their square."""
 
     def __init__(self, region: Region, hessian: Any) -> None:
+        self._region = region
         self._solver = solver = piqp.SparseSolver()
         settings = solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
@@ -86,7 +87,9 @@ class SparseQp:
         self._solver.update(c=linear)
         if self._solver.solve() != piqp.PIQP_SOLVED:
             return None
-        return np.array(self._solver.result.x)
+        # It stops just short of the bounds, which a steep cost would turn into a visible error.
+        x, low, high = self._solver.result.x, self._region.low, self._region.high
+        return np.where(x - low < 1e-9, low, np.where(high - x < 1e-9, high, x))
 
 
 class Lp:
@@ -117,7 +120,10 @@ class Lp:
     def solve(self, linear: Vector) -> Vector | None:
         assert linear.size == self._columns.size  # highspy does not check
         self._highs.changeColsCost(linear.size, self._columns, linear)
-        self._highs.run()
+        if self._highs.run() == highspy.HighsStatus.kError:
+            # Other code in this process has started HiGHS with more threads, which is final.
+            self._highs.setOptionValue("threads", 0)
+            self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         return np.array(self._highs.getSolution().col_value)

@@ -27,6 +27,7 @@ from peerwatt.scenarios.solving.statement import (
 )
 
 MAX_TEMPLATES = 256
+NONNEGATIVE = ("quadratic", "penalty")
 
 
 class _Template:
@@ -120,7 +121,7 @@ def _template(recipe: Recipe) -> _Template:
     key = (recipe.key, *((name, np.shape(value)) for name, value in recipe.numbers.items()))
     if key not in _templates:
         parameters = {
-            name: cp.Parameter(np.shape(value), value=value, nonneg=name.endswith("quadratic"))
+            name: cp.Parameter(np.shape(value), value=value, nonneg=name.endswith(NONNEGATIVE))
             for name, value in recipe.numbers.items()
         }
         _templates[key] = _Template(recipe.state(parameters), parameters)

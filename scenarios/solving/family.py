@@ -43,10 +43,10 @@ class AffineFamily:
         ends = np.cumsum([part.size for part in parts]).tolist()
         family = cls(example, slope, base - slope.times(ones), ends)
         trial = np.sqrt(np.arange(2.0, size + 2))
-        exact = np.array_equal(
-            *(np.concatenate(_parts(p)) for p in (family.at(trial), make(trial)))
-        )
-        return family if exact else None
+        ours, theirs = (np.concatenate(_parts(each)) for each in (family.at(trial), make(trial)))
+        # A sum of three terms would be rounded in cvxpy's order, which we do not know.
+        short_sums = (slope.row_counts() + (family.offset != 0)).max() <= 2
+        return family if short_sums and np.array_equal(ours, theirs) else None
 
     def at(self, values: Vector) -> Program:
         flat, example = self.slope.times(values) + self.offset, self.example

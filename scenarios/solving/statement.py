@@ -38,7 +38,7 @@ class Statement:
 class Recipe:
     """`state(numbers)`. Recipes with the same `key` are compiled once, with parameters.
 
-    A number whose name ends in "quadratic" must not be negative.
+    A number whose name ends in "quadratic" or "penalty" must not be negative.
     """
 
     state: Callable[[Mapping[str, Any]], Statement]
@@ -54,6 +54,8 @@ class Recipe:
 
 
 def expression(value: Any) -> Any:
+    if isinstance(value, list | tuple) and any(isinstance(each, cp.Expression) for each in value):
+        return cp.hstack(value)
     return value if isinstance(value, cp.Expression) else cp.Constant(np.asarray(value, float))
 
 
@@ -92,6 +94,9 @@ def check_convex(constraints: Iterable[Any], **parts: tuple[Any, str]) -> None:
         for variable in part.variables():
             if variable.attributes["integer"] or variable.attributes["boolean"]:
                 raise InputError(f"the variable {variable.name()} is integer, in {_short(part)}")
+        for constant in part.constants():
+            if np.isnan(abs(constant.value).max()):
+                raise InputError(f"there is a NaN in {_short(part)}")
         for parameter in part.parameters():
             if parameter.value is None:
                 raise InputError(f"the parameter {parameter.name()} has no value")

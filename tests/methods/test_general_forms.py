@@ -166,3 +166,13 @@ X, Y, WHOLE = (
 def test_a_problem_that_is_not_of_its_form_is_refused(problem, words):
     with pytest.raises(peerwatt.InputError, match=words):
         peerwatt.solve(problem)
+
+
+def test_a_small_row_is_not_drowned_by_a_large_one():
+    agents = {}
+    for name in "ab":
+        x = cp.Variable(2)
+        cost, box = cp.sum_squares(x - [1.5, 2]) / 2, [x >= 0, x <= 5]
+        agents[name] = Agent(cost, box, equality=1e4 * (x[0] - 1.5), inequality=[x[1] - 1])
+    result = peerwatt.solve(Coupled(agents), simulate=True)
+    assert (result.status, result.objective) == ("converged", pytest.approx(1, rel=1e-4))

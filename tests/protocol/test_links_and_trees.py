@@ -6,7 +6,7 @@ from kit import bundled_document, car, document, simulator_of
 from peerwatt import InputError
 from peerwatt.protocol import epoch, graphs, link, rounds, wire
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.tree import rank
+from peerwatt.protocol.tree import Tree, rank
 from peerwatt.scenarios import loading
 
 
@@ -131,3 +131,17 @@ def test_metropolis_weights_are_doubly_stochastic():
         )
     assert weights == pytest.approx(weights.T)
     assert (weights.sum(axis=1) < 1).all()
+
+
+def test_a_sum_that_is_finite_but_absurd_ends_the_epoch_without_a_plan(monkeypatch):
+    gather = Tree.gather
+    monkeypatch.setattr(
+        Tree,
+        "gather",
+        lambda tree, sums, *rest: gather(tree, sums * 1e140 ** (np.arange(sums.size) == 5), *rest),
+    )
+    simulator = simulator_of(cars(3))
+    simulator.settle()
+    assert {(a.progress.state, a.ledger.plan) for a in simulator.agents.values()} == {
+        ("not-converged", None)
+    }

@@ -4,20 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from kit import bundled_document, car, document, simulated
+from kit import ROOM, bundled_document, car, document, simulated
 from oracle import Oracle
 
 PRICE = [0.3, 0.1, 0.2, 0.4]
 BATTERY = {"model": "battery", "capacity": 100, "max_power": 2}
-ROOM = {
-    "model": "thermostat",
-    "power": 2,
-    "loss_rate": 0.1,
-    "heat_rate": 3,
-    "outside": 5,
-    "min": 18,
-    "max": 22,
-}
 
 
 def device(result, name):
@@ -245,3 +236,67 @@ def test_a_grid_that_cannot_deliver_names_its_full_lines(limits, words):
     assert result["status"] == "infeasible"
     assert re.search(words, result["reason"]), result["reason"]
     assert result["reference"]["agrees"]
+
+
+@pytest.mark.parametrize(
+    ("agents", "grid", "state", "expected"),
+    [
+        (
+            {"odd": BATTERY | {"initial": 10, "min_energy": 15}},
+            {"import_limit": 1.5},
+            "charge",
+            [11.5, 13, 14.5],
+        ),
+        (
+            {
+                "odd": BATTERY | {"initial": 14, "min_energy": 15},
+                "sun": {"model": "solar", "available": [0, 1, 0, 0]},
+            },
+            {"import_limit": 0, "export_limit": 0, "price": 0},
+            "charge",
+            [14, 15, 15, 15],
+        ),
+        (
+            {"odd": BATTERY | {"initial": 102}, "house": {"model": "load", "power": 1}},
+            {"export_limit": 0},
+            "charge",
+            [101, 100],
+        ),
+        ({"odd": ROOM | {"initial": 15}}, {"import_limit": 1.5}, "power", [1.5, 1.5, 1.5]),
+    ],
+)
+def test_a_shared_limit_slows_the_return_but_does_not_forbid_it(agents, grid, state, expected):
+    result = simulated(document(agents, grid={"price": PRICE} | grid))
+    assert result["status"] == "converged"
+    assert device(result, "odd")[state][: len(expected)] == pytest.approx(expected, abs=1e-2)
+
+
+@pytest.mark.parametrize("cost", [10, 10_000])
+def test_a_sliver_of_very_dear_energy_is_not_passed_off_as_tolerance(cost):
+    agents = {
+        "works": {"model": "load", "power": [900, 1000.05, 900, 900]},
+        "backup": {"model": "generator", "max_power": 50, "cost": {"linear": cost}},
+    }
+    result = simulated(document(agents, grid={"price": 0.2, "import_limit": 1000}))
+    assert result["status"] == "converged"
+    assert result["objective"] == pytest.approx(0.2 * 3700 + 0.05 * cost, rel=1e-4)
+
+
+def test_a_small_circuit_beside_a_large_load_is_held_to_its_own_size():
+    scenario = two_cars(22.2)
+    scenario["agent"].append({"id": "works", "model": "load", "power": 5000})
+    assert "circuit.garage.limit is too low" in simulated(scenario)["reason"]
+
+
+def test_an_optimum_of_nothing_is_certified_beside_a_large_idle_plant():
+    plant = {
+        "model": "generator",
+        "max_power": 5000,
+        "ramp": 700,
+        "cost": {"linear": 1000, "quadratic": 1e-4},
+    }
+    agents = {"sun": {"model": "solar", "available": [20, 30, 5, 50]}, "plant": plant}
+    result = simulated(
+        document(agents, grid={"import_limit": 0, "export_limit": 0, "price": PRICE})
+    )
+    assert (result["status"], result["objective"]) == ("converged", pytest.approx(0, abs=1e-9))

@@ -7,21 +7,10 @@ import math
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from kit import bundled_document, car, command, document
+from kit import ROOM, bundled_document, car, command, document
 
 from peerwatt import InputError
 from peerwatt.scenarios import bundled, loading
-
-ROOM = {
-    "model": "thermostat",
-    "power": 2,
-    "loss_rate": 0.1,
-    "heat_rate": 3,
-    "outside": 5,
-    "initial": 20,
-    "min": 18,
-    "max": 22,
-}
 
 
 @pytest.mark.parametrize(

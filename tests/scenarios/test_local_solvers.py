@@ -1,6 +1,8 @@
 """The compiled, warm solvers against cvxpy's own `Problem.solve` of the same statement."""
 
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -72,6 +74,18 @@ def test_cvxpy_takes_over_whatever_the_warm_solvers_fail(monkeypatch):
         monkeypatch.setattr(solver, "solve", lambda self, linear: None)
     scenario = generate.ev(3, 0, slots=6)
     Oracle(scenario).assert_keeps_promise(simulated(scenario))
+
+
+def test_highs_still_solves_after_other_code_started_it_with_more_threads():
+    script = """
+import cvxpy as cp, peerwatt
+from peerwatt.scenarios.solving.general import GeneralLocal
+x = cp.Variable()
+cp.Problem(cp.Minimize(x), [x >= 1]).solve(cp.HIGHS, threads=3)
+del GeneralLocal._solve
+assert peerwatt.run("microgrid", simulate=True).converged
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_slots_in_which_a_car_is_away_cost_no_variables():

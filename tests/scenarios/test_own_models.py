@@ -93,6 +93,7 @@ def test_any_convex_model_mixes_with_the_built_in_ones(with_model, body):
         ("peerwatt.Resource(p[:2])", r"its power has shape \(2,\), not \(4,\)"),
         ("peerwatt.Resource(p, p)", "its cost has shape"),
         ("peerwatt.Resource(p, 0, [True])", "True is not a cvxpy constraint"),
+        ("peerwatt.Resource(p, 0, [p <= np.nan])", "there is a NaN in p <= nan"),
         ("p", "it must return a peerwatt.Resource"),
         ("1 / 0", "line 4: ZeroDivisionError"),
         ("(", "SyntaxError"),
@@ -111,6 +112,11 @@ def test_a_model_whose_constraints_contradict_each_other_is_infeasible(with_mode
         "infeasible",
         "agent home: its constraints contradict each other",
     )
+
+
+def test_what_a_model_prints_stays_out_of_the_result(with_model, capsys):
+    simulated(with_model("print('hello') or peerwatt.Resource(np.ones(4))"))
+    assert capsys.readouterr().out == ""
 
 
 def test_a_series_reaches_the_model_as_an_array(with_model, tmp_path):

@@ -3,6 +3,7 @@
 import math
 from datetime import UTC, datetime
 
+import kit
 import pytest
 from kit import amend, car, document, simulator_of
 
@@ -10,16 +11,7 @@ from peerwatt import InputError
 from peerwatt.scenarios import changes
 
 START = datetime(2026, 1, 5, tzinfo=UTC)
-ROOM = {
-    "model": "thermostat",
-    "power": 2,
-    "loss_rate": 0.1,
-    "heat_rate": 3,
-    "outside": [5, 0, 5, 8],
-    "initial": 20,
-    "min": 19,
-    "max": 22,
-}
+ROOM = kit.ROOM | {"outside": [5, 0, 5, 8], "min": 19}
 
 
 class Street:

@@ -1,0 +1,48 @@
+"""Files as a release stored them. They must open whole in every later one, so never edit them."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import peerwatt
+from peerwatt.node import saving
+from peerwatt.node.config import load_config
+from peerwatt.node.deploy.record import read_record
+from peerwatt.node.state import StateFile
+from peerwatt.protocol import terms
+from peerwatt.scenarios.scenario import party_of
+
+FORMAT_1 = Path(__file__).parent / "1"
+
+
+def test_a_scenario_gives_the_objective_that_was_saved_for_it():
+    saved, alone = saving.load(FORMAT_1 / "run")
+    again = peerwatt.run(FORMAT_1 / "scenario.toml", simulate=True)
+    assert again.objective == pytest.approx(saved.objective, rel=2e-4)
+    assert alone.objective < saved.objective
+
+
+def test_a_result_loses_no_field():
+    stored = json.loads((FORMAT_1 / "run" / "result.json").read_text())
+    assert stored.items() <= json.loads(saving.load(FORMAT_1 / "run")[0].to_json()).items()
+
+
+def test_a_node_keeps_its_changes_plan_and_allowances():
+    config = load_config(FORMAT_1 / "node" / "node.toml")
+    party = party_of(config, config.agent, FORMAT_1, live=False)
+    ledger = StateFile(FORMAT_1 / "node" / config.state, config).load(party.first_ledger(3))
+    assert ledger.own["devices"][0]["energy"] == 9
+    assert terms.values(ledger.terms)["grid.import_limit"] == 10
+    assert sum(ledger.plan.power) == pytest.approx(9)
+    assert {limit.key for limit in party.build(ledger).limits} == set(ledger.allowances)
+
+
+def test_a_nodes_fingerprint_stays_so_that_releases_can_be_mixed():
+    assert load_config(FORMAT_1 / "node" / "node.toml").scenario == "4cbb0b065c618c5807bfba7684fe02b3"
+
+
+def test_a_deployment_keeps_its_members_and_ports():
+    record = read_record(FORMAT_1)
+    assert record.members == ["car-1", "car-2", "house"]
+    assert record.url("house") == "http://127.0.0.1:28503"
