@@ -3,6 +3,7 @@
 python benchmarks/run.py [SECTION …]      round disropt scale simulator slots start idle central
 """
 
+import gc
 import json
 import os
 import platform
@@ -39,6 +40,7 @@ def median(measure: Callable[[], float], times: int = 5) -> float:
 
 
 def per_agent_round(scenario: object, **options: object) -> float:
+    gc.collect()  # the last run's garbage is not this one's
     result = peerwatt.run(scenario, **options)
     assert result.converged
     return result.seconds / result.rounds / len(result.agents)
@@ -53,7 +55,7 @@ def fleet_file(cars: int) -> Path:
 def a_round() -> Rows:
     edges = loading.load("ev-fleet").graph.edges
     pairs = [
-        (floor.seconds_per_agent_round(edges, 24), per_agent_round("ev-fleet")) for _ in range(9)
+        (floor.seconds_per_agent_round(edges, 24), per_agent_round("ev-fleet")) for _ in range(15)
     ]
     least, ours = map(statistics.median, zip(*pairs, strict=True))
     yield (
@@ -267,6 +269,7 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # as the command does
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| what | ratio | measured |\n| --- | --- | --- |")
     for section in sys.argv[1:] or SECTIONS:

@@ -60,7 +60,7 @@ class Net:
             if missing:
                 yield None
             parts = []
-            for link, size in zip(links, sizes, strict=True):
+            for link, size in zip(links, sizes):  # noqa: B905 (`strict` is slow, and this is hot)
                 if link.inbox:  # a new connection may have emptied it again
                     _, their_kind, values = link.inbox[0]
                     if their_kind == kind and len(values) == 8 * size:
@@ -77,9 +77,8 @@ class Net:
     def swap(self, values: Vector, sizes: Sequence[int], kind: int = TOKEN) -> Steps[Vector]:
         """Send each neighbour its own part of `values`, and receive as much from each."""
         packed, start = _pack(values), 0
-        for link, size in zip(self.links, sizes, strict=True):
-            link.send(kind, packed[start : start + 8 * size])
-            start += 8 * size
+        for link, size in zip(self.links, sizes):  # noqa: B905
+            link.send(kind, packed[start : (start := start + 8 * size)])
         return self.receive(self.links, kind, sizes)
 
     def out_degree(self, round: int) -> int:

@@ -37,9 +37,9 @@ class Tree:
         if self.below:
             sizes = [sums.size + maxima.size] * len(self.below)
             parts = yield from self.net.receive(self.below, self.kinds[0], sizes)
-            parts = parts.reshape(len(sizes), sizes[0])
-            maxima = np.maximum(maxima, parts[:, sums.size :].max(axis=0))
-            sums = sums + parts[:, : sums.size].sum(axis=0)
+            for part in parts.reshape(len(sizes), sizes[0]):
+                sums = sums + part[: sums.size]
+                maxima = np.maximum(maxima, part[sums.size :]) if maxima.size else maxima
         if self.above:
             self.net.send(self.above, self.kinds[0], np.concatenate([sums, maxima]))
         return sums, maxima

@@ -52,13 +52,16 @@ class Splitting(Method):
         self.z = self.blend()
 
     def blend(self) -> Vector:
-        return self.heard + (self.anchor - self.heard) / (self.t + 1)
+        z = self.anchor - self.heard
+        z /= self.t + 1.0
+        z += self.heard
+        return z
 
     @property
     def price(self) -> Vector:
         """This agent's λ, from sent = 2 ρ λ − z."""
         doubled = self.sent + self._used
-        return np.atleast_2d(doubled)[0] / (2 * self.rho)  # type: ignore[no-any-return]
+        return (doubled if doubled.ndim == 1 else doubled[0]) / (2 * self.rho)
 
     def estimate(self) -> Steps[Estimate]:
         yield from ()

@@ -45,7 +45,7 @@ class Judge:
         tree, method, evidence, root = self._context.tree, self._method, self._evidence, self._root
         survey = yield from evidence.survey((yield from method.estimate()))
         sums, maxima = yield from tree.gather(
-            np.append(survey.sums, method.signals()), survey.maxima
+            np.concatenate((survey.sums, method.signals())), survey.maxima
         )
         answer = hint = NOTHING
         if root:
@@ -53,7 +53,8 @@ class Judge:
             orders, hint = method.steer(sums[survey.sums.size :], round), reading.hint
             answer = np.concatenate([root.consider(reading, round), root.verdict(), orders])
         answer = yield from tree.scatter(answer, 2 + _Root.VERDICT_SIZE + method.orders)
-        (bounding, proving), verdict, orders = np.split(answer, [2, 2 + _Root.VERDICT_SIZE])
+        bounding, proving = answer[:2].tolist()
+        verdict, orders = answer[2 : 2 + _Root.VERDICT_SIZE], answer[2 + _Root.VERDICT_SIZE :]
         if bounding:
             hint = yield from tree.scatter(hint, evidence.hint_size)
             parts = yield from self._context.net.solve(self._bounds, hint, bool(proving))

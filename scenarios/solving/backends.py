@@ -34,6 +34,7 @@ class DenseQp:
     def __init__(self, region: Region, hessian: Vector) -> None:
         self._region, self._hessian = region, hessian
         self._model: Any = None
+        self._set_up(np.zeros(len(hessian)))
 
     def solve(self, linear: Vector) -> Vector | None:
         # A warm start can inherit a poor factorisation, so a cold one gets a second chance.

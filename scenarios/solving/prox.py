@@ -56,7 +56,7 @@ class Prox:
         self._live_use0 = program.use0[live]
         self._x = np.clip(np.zeros(count), self._region.low, self._region.high)
         self._solver: DenseQp | SparseQp | None = None
-        self._weight = 0.0
+        self._reweigh(1.0)
 
     @property
     def x(self) -> Vector:
@@ -68,8 +68,10 @@ class Prox:
             self._reweigh(weight)
         live = self._live
         if self._solver:
-            linear = self._base + self._back.dot(shift if live is None else shift[live])
-            x = self._solver.solve(linear - self._pull * self._x)
+            linear = self._back.dot(shift if live is None else shift[live])
+            linear += self._base
+            linear -= self._pull * self._x
+            x = self._solver.solve(linear)
             if x is None:
                 return None
             self._x = x

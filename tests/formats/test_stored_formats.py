@@ -39,7 +39,9 @@ def test_a_node_keeps_its_changes_plan_and_allowances():
 
 
 def test_a_nodes_fingerprint_stays_so_that_releases_can_be_mixed():
-    assert load_config(FORMAT_1 / "node" / "node.toml").scenario == "4cbb0b065c618c5807bfba7684fe02b3"
+    assert (
+        load_config(FORMAT_1 / "node" / "node.toml").scenario == "4cbb0b065c618c5807bfba7684fe02b3"
+    )
 
 
 def test_a_deployment_keeps_its_members_and_ports():
