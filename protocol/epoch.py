@@ -12,7 +12,7 @@ from peerwatt.protocol.algorithms.method import Context, Method
 from peerwatt.protocol.allowances import Books
 from peerwatt.protocol.census import take_census
 from peerwatt.protocol.ledger import Ledger, Plan
-from peerwatt.protocol.problem import NOTHING, Task, Vector
+from peerwatt.protocol.problem import Task, Vector
 from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.rounds import Net, Steps, Work
 from peerwatt.protocol.settings import Settings
@@ -138,9 +138,5 @@ def _commit(
         power = books.interim(old, np.array(plan.power), amount, context.task.member)
         old = replace(plan, epoch=old.epoch, power=power.tolist(), interim=True)
     host.ledger = replace(host.ledger, plan=old, allowances=books.lowered(amount))
-    yield from everyone_has_dropped(tree)
+    yield from tree.total(np.ones(1))
     host.ledger = replace(host.ledger, plan=plan, allowances=books.raised(amount))
-
-
-def everyone_has_dropped(tree: Tree) -> Steps[None]:
-    yield from tree.total(np.ones(1), NOTHING)

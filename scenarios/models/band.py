@@ -25,6 +25,11 @@ class Band:
     rise: Vector
     keep: float = 1.0
 
+    def outside(self, initial: float) -> tuple[bool, bool]:
+        """Whether it starts under, and over. A carried state may miss a bound by rounding."""
+        rounding = 1e-6 * float(self.rise[0] - self.fall[0])
+        return initial < self.low[0] - rounding, initial > self.high[0] + rounding
+
     def reachable(self, horizon: Horizon, initial: float) -> tuple[Vector, Vector, float]:
         """Bounds that can be kept, and the highest state that the last slot can end in.
 
@@ -32,7 +37,7 @@ class Band:
         kept inside later is infeasible, except in a rolling horizon, which has to plan on.
         """
         low, high = self.low.copy(), self.high.copy()
-        under, over = initial < low[0], initial > high[0]
+        under, over = self.outside(initial)
         if under or over:
             key, bound = (self.keys[0], low[0]) if under else (self.keys[1], high[0])
             horizon.warnings.append(
@@ -81,12 +86,13 @@ def returning(
     state may go out as far as `furthest`, at a price. `energy` moves it by one unit.
     """
     low, high = bounds
-    if horizon.urgency is None or band.low[0] <= initial <= band.high[0]:
+    under, over = band.outside(initial)
+    if horizon.urgency is None or not (under or over):
         return {"low": low, "high": high}
     price = f"{horizon.urgency:g} per {horizon.unit}h and slot"
     horizon.warnings[-1] += f"; a delay that the shared limits force costs {price}"
     penalty = {"penalty": horizon.urgency * energy}
-    if initial < band.low[0]:
+    if under:
         return {"low": np.minimum(low, furthest), "high": high, "wanted_low": low} | penalty
     return {"low": low, "high": np.maximum(high, furthest), "wanted_high": high} | penalty
 

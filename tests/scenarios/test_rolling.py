@@ -55,6 +55,7 @@ def test_states_carry_forward_at_the_power_that_was_served():
         assert street.keys("home", 0)["initial"] == pytest.approx(charge, abs=1e-6)
         assert street.keys("home", 1)["initial"] == pytest.approx(temperature)
         assert 19 - 1e-5 <= temperature <= 22 + 1e-5
+        assert street.plan("home").details["warnings"] == []
     assert received == pytest.approx(20, abs=1e-3)
     assert street.keys("home", 0)["final"] == 5
 
