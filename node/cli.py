@@ -1,6 +1,7 @@
 """The command line, and the one place where errors become messages and exit codes."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -59,6 +60,8 @@ def main() -> None:
         os.environ.setdefault(variable, "1")
     # Start-up makes many objects that all stay, so frequent collections would find nothing.
     gc.set_threshold(50_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has the sparkline's blocks
+        sys.stdout.reconfigure(errors="replace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     code = _run()
     if threading.active_count() > 1:  # Python would wait for a solve that nobody needs any more

@@ -17,7 +17,7 @@ from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.rounds import Net, Steps, Work
 from peerwatt.protocol.settings import Settings
 from peerwatt.protocol.stop.judge import CHECK_EVERY, Judge
-from peerwatt.protocol.tree import Tree, elect, orient
+from peerwatt.protocol.tree import elect, orient
 
 
 class Owner(Protocol):

@@ -50,7 +50,7 @@ def within(place: object) -> Iterator[None]:
 
 def read_document(path: Path, newest_format: int) -> dict[str, Any]:
     """A TOML file, or JSON if it is named so, of a format that this release knows."""
-    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+    text = read_text(path)
     with within(path):
         is_json = path.suffix.lower() == ".json"
         try:

@@ -23,6 +23,7 @@ from peerwatt.scenarios.general import parties_of
 from peerwatt.scenarios.scenario import Scenario, graph_of, party_of
 from peerwatt.scenarios.schema import FORMAT, Facts, Grid, Network, Part, ScenarioFile, check_id
 from peerwatt.scenarios.site import Site
+from peerwatt.scenarios.text import read_text_with_guess
 
 _AGENT_KEYS = ("id", "device", "buses", "safe_power")
 
@@ -37,7 +38,10 @@ def load(source: str | os.PathLike[str]) -> Scenario:
         )
     document = read_document(path, FORMAT)
     with within(source):
-        return from_document({"name": path.stem} | document, path.resolve().parent)
+        scenario = from_document({"name": path.stem} | document, path.resolve().parent)
+    if path.is_file() and (guess := read_text_with_guess(path)[1]):
+        scenario.warnings.append(f"{path.name} is not UTF-8; its names were read as {guess}")
+    return scenario
 
 
 def from_document(document: dict[str, Any], folder: Path = Path()) -> Scenario:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import resource
 import signal
 import subprocess
@@ -68,6 +69,11 @@ def test_exit_codes(tmp_path, agents, options, code, words):
     assert done.returncode == code
     assert words in done.stdout + done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_terminal_without_unicode_still_gets_the_summary():
+    done = command("run", "--simulate", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, "total draw" in done.stdout) == (0, True)
 
 
 def test_verify_exits_1_when_the_central_solve_disagrees():

@@ -127,6 +127,14 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert loading.load(path).parts == loading.load("microgrid").parts
 
 
+def test_a_guessed_code_page_is_said(tmp_path):
+    text = json.dumps(document({"car": car(1)}, name="Münchner Straße"), ensure_ascii=False)
+    (tmp_path / "s.json").write_bytes(text.encode("cp1252"))
+    scenario = loading.load(tmp_path / "s.json")
+    assert scenario.facts.name == "Münchner Straße"
+    assert "s.json is not UTF-8" in scenario.warnings[0]
+
+
 def places(value, path=()):
     yield path
     if isinstance(value, dict | list):
