@@ -104,7 +104,7 @@ def encode_data(sequence: int, kind: int, values: bytes) -> bytes:
 def decode(payload: bytes) -> Message:
     try:
         fields = msgpack.unpackb(payload)
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
+    except Exception as error:  # msgpack promises no narrower base for what it raises
         raise PeerError(f"a frame is not msgpack ({type(error).__name__})") from None
     if type(fields) is list and len(fields) == 4 and fields[0] == _DATA:
         code, sequence, kind, values = fields

@@ -122,7 +122,7 @@ class Lp:
         assert linear.size == self._columns.size  # highspy does not check
         self._highs.changeColsCost(linear.size, self._columns, linear)
         if self._highs.run() == highspy.HighsStatus.kError:
-            # Other code in this process has started HiGHS with more threads, which is final.
+            # Other code has started HiGHS on this thread with more workers, and that stays.
             self._highs.setOptionValue("threads", 0)
             self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
