@@ -91,6 +91,17 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         prices = [price[0] for price in result.bus_prices.values()] or result.price
         span = " to ".join(dict.fromkeys(f"{price:.4g}" for price in (min(prices), max(prices))))
         rows.append(("price", f"{span} per {unit}h"))
+    cars = [
+        d
+        for a in result.agents.values()
+        for d in a.devices
+        if d["model"] == "ev" and d["shortfall"]
+    ]
+    if cars:
+        missing = sum(car["shortfall"] for car in cars)
+        short = f"{missing:.4g} {unit}h undelivered to {len(cars)} of the cars"
+        costed = grid is None or grid.objective == "cost"
+        rows.append(("shortfall", short + "; the cost includes its shortfall_cost" * costed))
     if result.lines:
         full = [
             name

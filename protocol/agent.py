@@ -238,10 +238,16 @@ class Agent:
         self._steps = self.work = self._awaited = None
         self._net.missing.clear()
         me, ledger = self.seat.id, self.ledger
-        if ledger.leaving and not terms.has_left(ledger.terms, me):
-            # The epoch that just ended handed our allowance over, if it could be handed over.
+        if not ledger.leaving or terms.has_left(ledger.terms, me):
+            return
+        # A commit has handed our allowance over. Without one we may forfeit it, but not if it is
+        # negative: then the others' plans count on what we supply.
+        if all(min(each.amount) >= 0 for each in ledger.allowances.values()):
             gone = terms.changed(ledger.terms, {terms.LEFT + me: True}, me, self._last_tick)
-            plan = ledger.plan and replace(ledger.plan, power=[0.0] * len(ledger.plan.power))
+            plan = ledger.plan
+            if plan:
+                details = plan.details | {"devices": [], "cost": 0.0, "warnings": []}
+                plan = replace(plan, power=[0.0] * len(plan.power), details=details)
             self.amend(replace(ledger, terms=gone, plan=plan, allowances={}))
 
     def _reject(self, link: Link, reason: str) -> None:

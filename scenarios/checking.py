@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 _PLAIN_WORDS = {
     "`": "",
+    "Invalid RFC3339 encoded datetime": "expected a date-time such as 2026-01-05T18:00:00+01:00",
     "Expected": "expected",
     "float": "a number",
     "int": "a whole number",

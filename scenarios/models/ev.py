@@ -28,7 +28,9 @@ class Ev(Device, frozen=True, kw_only=True):
         if due > most * (1 + 1e-9) and self.shortfall_cost is None and not horizon.rolling:
             raise InfeasibleError(
                 f"cannot receive energy = {due:g} {horizon.unit}h: its stay allows {most:.4g} at "
-                f"max_power = {self.max_power:g}, which is {due - most:.4g} short"
+                f"max_power = {self.max_power:g}, which is {due - most:.4g} short. Only the "
+                f"{horizon.slots * horizon.hours:g} hours of the horizon count, and times given "
+                "as numbers are hours from its start"
             )
         numbers = {"cap": np.minimum(cap, due / per_slot), "total": min(due, most) / per_slot}
         if self.shortfall_cost is not None and costed:

@@ -43,6 +43,7 @@ def test_with_no_arguments_it_sums_up_the_microgrid(tmp_path):
     ("agents", "options", "code", "words"),
     [
         ({"alone": car(5)}, [], 0, "converged"),
+        ({"a": car(26, shortfall_cost=9)}, [], 0, "kWh undelivered to 1 of the cars"),
         ({"a": car(20), "b": car(20)}, ["--verify"], 3, "grid.import_limit is too low"),
         ({"a": car(99), "b": car(1)}, ["--processes", 0], 3, "agent a: cannot receive"),
         (

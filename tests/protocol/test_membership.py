@@ -7,6 +7,7 @@ import pytest
 from kit import amend, bundled_document, car, document, served, simulator_of
 from oracle import Oracle
 
+from peerwatt.protocol import terms
 from peerwatt.protocol.tree import rank
 from peerwatt.scenarios import changes
 
@@ -85,6 +86,24 @@ def test_a_member_that_leaves_frees_its_allowance_and_can_come_back():
     amend(simulator, "a", changes.change_membership, "a", False, simulator.now)
     simulator.settle()
     Oracle(depot(energy=20)).assert_keeps_promise(served(simulator))
+
+
+def test_a_supplier_leaves_only_once_the_others_can_do_without_it():
+    agents = {
+        "store": {"model": "battery", "capacity": 20, "max_power": 7},
+        "car": car(9, 11, depart=1),
+    }
+    simulator = settled(document(agents, grid={"price": PRICE, "import_limit": 5}))
+    amend(simulator, "store", changes.change_membership, "store", True, simulator.now)
+    simulator.settle()
+    assert states(simulator) == {"infeasible"}
+    assert not terms.has_left(simulator.stored["car"].terms, "store")
+    assert power(simulator, *agents).max() <= 5.001
+
+    amend(simulator, "car", changes.change_device, {"depart": 2})
+    simulator.settle()
+    assert terms.has_left(simulator.stored["car"].terms, "store")
+    assert power(simulator, *agents) == pytest.approx([5, 4, 0, 0], abs=1e-2)
 
 
 def test_the_sides_of_a_partition_plan_apart_and_merge():

@@ -22,6 +22,7 @@ from peerwatt.scenarios import bundled, loading
         (car(math.nan), "energy: nan is not a finite number"),
         (car("5"), "energy: expected a number, got text"),
         (car(True), "energy: expected a number, got true or false"),
+        (car(5, depart="07:00"), "depart: expected a date-time such as"),
         (car(5, efficiency=95), "efficiency: expected a number <= 1"),
         (car(5, arrive=3, depart=1), "depart: 1.0 is before arrive"),
         (car(5, arrive="2026-01-05T18:00:00Z"), "arrive: a date-time needs horizon.start"),
