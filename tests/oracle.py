@@ -79,7 +79,16 @@ class Oracle:
         noise = 1e-6 * prices * self.hours * self.slots * len(costs) * largest
         allowed = tolerance * max(abs(optimum), 0.05 * gross) + noise
         assert abs(result["objective"] - optimum) <= allowed
-        assert abs(objective - optimum) <= allowed + noise
+        # The room that `near` leaves is worth this much to a car that would rather not be short.
+        devices = [d for table in self.document["agent"] for d in table.get("device", [table])]
+        room = (
+            1e-6
+            * largest
+            * self.hours
+            * self.slots
+            * sum(d.get("shortfall_cost", 0) for d in devices)
+        )
+        assert -allowed - noise - room <= objective - optimum <= allowed + noise
 
     def _powers_named(self):
         for table in self.document["agent"]:

@@ -21,7 +21,9 @@ from peerwatt.protocol.rounds import Steps
 
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
 PENALTY_JUMP = 10.0
-PENALTY_RANGE = 1e9  # an infeasible problem would drive ρ to 0
+# Relative to the first ρ. An infeasible problem would drive ρ to 0. And once the prices have
+# settled, transfers drift in proportion to ρ, so it would climb until the limits lost their pull.
+LOWEST_PENALTY, HIGHEST_PENALTY = 1e-9, 1e2
 
 
 class Splitting(Method):
@@ -91,7 +93,7 @@ class Splitting(Method):
             balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
             rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
             natural = self.first_penalty()
-            rho = min(max(rho, natural / PENALTY_RANGE), natural * PENALTY_RANGE)
+            rho = min(max(rho, natural * LOWEST_PENALTY), natural * HIGHEST_PENALTY)
         return np.array([restart, rho])
 
     def obey(self, orders: Vector) -> None:
