@@ -23,6 +23,7 @@ class Sizes:
     agents: int
     power: float  # a typical agent's use
     least: float  # the smallest agent's
+    most: float  # the largest agent's
     price: float  # a typical price; positive
     steepest: float  # the largest marginal cost that any agent has
     response: float  # the sum of the agents' `Scales.response`
@@ -45,10 +46,10 @@ def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census
     facts = zlib.crc32(public.astype("<f8").tobytes())
     counts = [1, not terms.has_left(ledger.terms, me), ledger.plan is not None, own.response]
     logs = [own.power > 0, math.log(own.power or 1), own.price > 0, math.log(own.price or 1)]
-    maxima = np.array([own.steepest, -(own.power or 1e100), facts, -facts])
+    maxima = np.array([own.steepest, -(own.power or 1e100), own.power, facts, -facts])
     totals = yield from tree.total(np.concatenate([counts, logs, member]), maxima)
     agents, present, planned, response, powered, power, priced, price = totals[:8].tolist()
-    steepest, least, high, low = totals[-4:].tolist()
+    steepest, least, most, high, low = totals[-5:].tolist()
 
     power, price = math.exp(power / (powered or 1)), math.exp(price / (priced or 1))
     first = (coupling.buy + coupling.sell) / 2
@@ -58,6 +59,8 @@ def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census
         price = float(np.abs(coupling.buy[coupling.buy != 0]).mean())
     elif priced and task.slots:  # on an island, the generators set the price
         first[coupling.upper == coupling.lower] = price
-    sizes = Sizes(int(agents), power, min(-least, power), price, steepest, response, first)
-    fraction = member / np.maximum(totals[8:-4], 1)
+    sizes = Sizes(
+        int(agents), power, min(-least, power), max(most, power), price, steepest, response, first
+    )
+    fraction = member / np.maximum(totals[8:-5], 1)
     return Census(int(present), planned > 0, high == -low, fraction, sizes)

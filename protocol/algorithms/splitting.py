@@ -21,8 +21,8 @@ from peerwatt.protocol.rounds import Steps
 
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
 PENALTY_JUMP = 10.0
-# Relative to the first ρ. An infeasible problem would drive ρ to 0. And once the prices have
-# settled, transfers drift in proportion to ρ, so it would climb until the limits lost their pull.
+# An infeasible problem would drive ρ to 0. And once the prices have settled, transfers drift in
+# proportion to ρ, so it would climb until the limits lost their pull.
 LOWEST_PENALTY, HIGHEST_PENALTY = 1e-9, 1e2
 
 
@@ -93,7 +93,8 @@ class Splitting(Method):
             balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
             rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
             natural = self.first_penalty()
-            rho = min(max(rho, natural * LOWEST_PENALTY), natural * HIGHEST_PENALTY)
+            highest = HIGHEST_PENALTY * max(natural, sizes.most / sizes.price)
+            rho = min(max(rho, natural * LOWEST_PENALTY), highest)
         return np.array([restart, rho])
 
     def obey(self, orders: Vector) -> None:

@@ -62,7 +62,8 @@ class Ev(Device, frozen=True, kw_only=True):
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
         received = float(power.sum()) * horizon.hours * self.efficiency
-        return {"energy": max(self.energy - received, 0.0)}
+        left = self.energy - received  # a remainder of rounding would pass for a tiny car
+        return {"energy": left if left > 1e-7 * self.max_power * horizon.hours else 0.0}
 
     def _stay(self, horizon: Horizon) -> tuple[Vector, float]:
         """The most that it can draw in each slot, and the energy due within this horizon."""

@@ -50,6 +50,13 @@ def test_generated_scenarios_are_feasible_and_their_limit_binds(kind, agents):
         assert Oracle(wider).optimum() < Oracle(scenario).optimum() - 1e-6
 
 
+def test_many_all_but_full_cars_do_not_hold_the_others_back():
+    cars = {f"full-{k}": car(1e-9, shortfall_cost=4) for k in range(6)}
+    cars |= {"a": car(10, shortfall_cost=4), "b": car(12, shortfall_cost=4)}
+    scenario = document(cars, grid={"price": [0.3, 0.1, 0.2, 0.4], "import_limit": 8})
+    Oracle(scenario).assert_keeps_promise(simulated(scenario, max_rounds=1000))
+
+
 @pytest.mark.parametrize(
     "odd_one",
     [
