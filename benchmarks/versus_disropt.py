@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import peerwatt
-from peerwatt.protocol.graphs import metropolis_weights
+from peerwatt.protocol.messaging.graphs import metropolis_weights
 from peerwatt.scenarios import central, generate, loading
 
 HERE = Path(__file__).parent

@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from peerwatt.protocol.simulator import Simulator
+from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import changes, loading
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
 

@@ -7,10 +7,11 @@ from typing import Annotated, Literal
 from msgspec import Meta
 from msgspec.structs import replace
 
-from peerwatt.protocol import algorithms, terms
+from peerwatt.protocol import algorithms
 from peerwatt.protocol.epoch import Seat
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.link import Neighbour
+from peerwatt.protocol.messaging.link import Neighbour
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.checking import convert, read_document, within
 from peerwatt.scenarios.loading import check_facts
 from peerwatt.scenarios.schema import Facts, Part, Table, check_id

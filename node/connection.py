@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from peerwatt.node.security import common_name
-from peerwatt.protocol import wire
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.handshake import NONCE_BYTES, Handshake, RefusedError
+from peerwatt.protocol.messaging import wire
+from peerwatt.protocol.messaging.handshake import NONCE_BYTES, Handshake, RefusedError
 
 MAX_UNSENT = 16 * wire.MAX_FRAME  # bytes; a peer that reads no more than this is dropped
 

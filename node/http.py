@@ -19,7 +19,7 @@ from peerwatt.node.runtime import Node
 from peerwatt.node.security import Access
 from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
-from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios import changes
 from peerwatt.scenarios.party import Party
 

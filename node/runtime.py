@@ -12,8 +12,8 @@ from typing import TypeVar
 from peerwatt.node.links import Handlers, Links, Wiring
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.ledger import Ledger
-from peerwatt.protocol.rounds import Work
+from peerwatt.protocol.messaging.rounds import Work
+from peerwatt.protocol.state.ledger import Ledger
 
 T = TypeVar("T")
 

@@ -19,9 +19,9 @@ from peerwatt.node.links import Wiring
 from peerwatt.node.listener import bind
 from peerwatt.node.runtime import Node
 from peerwatt.node.state import StateFile
-from peerwatt.protocol import terms
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.checking import within
 from peerwatt.scenarios.scenario import party_of
 

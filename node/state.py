@@ -11,9 +11,9 @@ from msgspec.structs import replace
 
 from peerwatt.node.config import NodeConfig
 from peerwatt.node.files import write_atomically
-from peerwatt.protocol import terms
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.changes import over_new_config
 from peerwatt.scenarios.checking import check_format, within
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.node.runtime import Node
-from peerwatt.protocol import terms
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.site import Site
 
 Json = dict[str, Any]

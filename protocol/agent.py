@@ -10,13 +10,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from peerwatt.protocol import terms, wire
 from peerwatt.protocol.epoch import Owner, Seat, run_epoch
 from peerwatt.protocol.errors import InfeasibleError, InputError, PeerError, PeerwattError
-from peerwatt.protocol.ledger import Ledger
-from peerwatt.protocol.link import Epoch, Link, Neighbour, Outbox
+from peerwatt.protocol.messaging import wire
+from peerwatt.protocol.messaging.link import Epoch, Link, Neighbour, Outbox
+from peerwatt.protocol.messaging.rounds import Net, Steps, Work
 from peerwatt.protocol.progress import Progress
-from peerwatt.protocol.rounds import Net, Steps, Work
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 
 TICKS_PER_TIMEOUT = 5
 

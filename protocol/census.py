@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerwatt.protocol import terms
-from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Task, Vector
-from peerwatt.protocol.rounds import Steps
-from peerwatt.protocol.tree import Tree
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 
 
 @dataclass(frozen=True)

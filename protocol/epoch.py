@@ -6,18 +6,18 @@ from typing import Any, Protocol
 import numpy as np
 from msgspec.structs import replace
 
-from peerwatt.protocol import terms
 from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.algorithms.method import Context, Method
-from peerwatt.protocol.allowances import Books
 from peerwatt.protocol.census import take_census
-from peerwatt.protocol.ledger import Ledger, Plan
+from peerwatt.protocol.messaging.rounds import Net, Steps, Work
+from peerwatt.protocol.messaging.tree import elect, orient
 from peerwatt.protocol.problem import Task, Vector
 from peerwatt.protocol.progress import Progress
-from peerwatt.protocol.rounds import Net, Steps, Work
 from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.allowances import Books
+from peerwatt.protocol.state.ledger import Ledger, Plan
 from peerwatt.protocol.stop.judge import CHECK_EVERY, Judge
-from peerwatt.protocol.tree import elect, orient
 
 
 class Owner(Protocol):

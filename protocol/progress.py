@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from peerwatt.protocol.ledger import Plan
+from peerwatt.protocol.state.ledger import Plan
 
 MAX_TRACE = 2500
 

@@ -4,9 +4,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from peerwatt.protocol import terms
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.result import Result
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.site import Site

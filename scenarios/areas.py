@@ -7,7 +7,7 @@ from collections import Counter
 from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.graphs import Edge
+from peerwatt.protocol.messaging.graphs import Edge
 from peerwatt.scenarios.checking import unknown, within
 from peerwatt.scenarios.flow import flow_range
 from peerwatt.scenarios.schema import Area, Line

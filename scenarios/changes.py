@@ -5,9 +5,9 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt.protocol import terms
 from peerwatt.protocol.errors import InfeasibleError, InputError
-from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.checking import check_numbers, unknown
 from peerwatt.scenarios.models import COMMON_KEYS, MODELS
 from peerwatt.scenarios.party import Party

@@ -8,8 +8,8 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.ledger import Ledger
 from peerwatt.protocol.problem import Description, Point, Task, Vector
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.checking import within
 from peerwatt.scenarios.forms import Agent, Consensus, MinMax, Problem
 from peerwatt.scenarios.party import Party, Posed, Solver

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from peerwatt.protocol import terms
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.ledger import Ledger
 from peerwatt.protocol.problem import Form, Task
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.general import GeneralLocal
 from peerwatt.scenarios.solving.statement import Layout, Recipe

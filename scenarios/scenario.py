@@ -13,10 +13,10 @@ from peerwatt.protocol import algorithms
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.epoch import Seat
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.graphs import Edge, Graph, shaped
-from peerwatt.protocol.ledger import Ledger
-from peerwatt.protocol.link import Neighbour
+from peerwatt.protocol.messaging.graphs import Edge, Graph, shaped
+from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.checking import convert, within
 from peerwatt.scenarios.consensus import consensus_party
 from peerwatt.scenarios.party import Party

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Collection
 
-from peerwatt.protocol import faults
 from peerwatt.protocol.progress import Progress
-from peerwatt.protocol.simulator import Simulator
+from peerwatt.protocol.simulation import faults
+from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios.collect import collect
 from peerwatt.scenarios.result import Result
 from peerwatt.scenarios.scenario import Scenario

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.protocol import terms
 from peerwatt.protocol.errors import InfeasibleError, InputError
-from peerwatt.protocol.ledger import Ledger
 from peerwatt.protocol.problem import Description, Point, Task, Vector
+from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.devices import Devices
 from peerwatt.scenarios.flow import pose_area
 from peerwatt.scenarios.horizon import Horizon

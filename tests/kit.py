@@ -6,7 +6,7 @@ import sys
 import tomllib
 
 import peerwatt
-from peerwatt.protocol.simulator import Simulator
+from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import bundled, loading
 
 COMMAND = [sys.executable, "-m", "peerwatt"]

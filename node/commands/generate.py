@@ -22,7 +22,7 @@ def generate(
     ] = None,
 ) -> None:
     """Write a feasible scenario of any size, in which the shared limit binds."""
-    from peerwatt.protocol.graphs import SHAPES
+    from peerwatt.protocol.messaging.graphs import SHAPES
     from peerwatt.scenarios.checking import unknown
     from peerwatt.scenarios.generate import GENERATORS
     from peerwatt.scenarios.writer import write_scenario

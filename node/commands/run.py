@@ -58,7 +58,7 @@ def run(
     from peerwatt.node import saving, summary
     from peerwatt.node.launcher import Launch
     from peerwatt.node.security import Access
-    from peerwatt.protocol.faults import parse
+    from peerwatt.protocol.simulation.faults import parse
     from peerwatt.scenarios import loading, simulation
     from peerwatt.scenarios.checking import within
 

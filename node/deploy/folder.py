@@ -15,7 +15,7 @@ from peerwatt.node.deploy import authority, kubernetes
 from peerwatt.node.deploy.data import Files, Packer
 from peerwatt.node.deploy.record import Record
 from peerwatt.node.files import write_atomically
-from peerwatt.protocol.link import Neighbour
+from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.writer import write_scenario
 

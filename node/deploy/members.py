@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from peerwatt.node.deploy.record import Record
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.graphs import Edge, Graph
+from peerwatt.protocol.messaging.graphs import Edge, Graph
 from peerwatt.scenarios.scenario import Scenario
 
 NEWCOMER_LINKS = 3

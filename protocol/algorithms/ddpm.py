@@ -10,7 +10,7 @@ From λ = 0, λ_ji = −λ_ij in every round, so `offset` holds the whole sum an
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
-from peerwatt.protocol.rounds import Steps
+from peerwatt.protocol.messaging.rounds import Steps
 
 
 class Ddpm(Method):

@@ -13,8 +13,8 @@ Any z is a valid start, so a new epoch starts from the last one's prices and tra
 import numpy as np
 
 from peerwatt.protocol.algorithms.splitting import Splitting
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 
 # After a change the prices are nearly right, and it is the transfers that have to move.
 WARM_PENALTY = 10.0

@@ -9,8 +9,8 @@ optimization problem with multiple local constraints and its application in smar
 from peerwatt.protocol.algorithms.method import Estimate, Method
 from peerwatt.protocol.algorithms.push_sum_gda import push_sum
 from peerwatt.protocol.algorithms.views import by_price
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.rounds import Steps
 
 
 class ImprovedPushSum(Method):

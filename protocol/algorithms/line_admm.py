@@ -8,8 +8,8 @@ send each neighbour its rows of 2 ρ price − z
 import numpy as np
 
 from peerwatt.protocol.algorithms.splitting import Splitting
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 
 
 class LineAdmm(Splitting):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from peerwatt.protocol.census import Sizes
 from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.messaging.rounds import Net, Steps
+from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
-from peerwatt.protocol.rounds import Net, Steps
 from peerwatt.protocol.settings import Settings
-from peerwatt.protocol.tree import Tree
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
 from peerwatt.protocol.algorithms.views import by_price
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 
 
 class PushPull(Method):

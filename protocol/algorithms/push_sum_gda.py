@@ -11,8 +11,8 @@ import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
 from peerwatt.protocol.algorithms.views import by_outputs
+from peerwatt.protocol.messaging.rounds import Net, Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.rounds import Net, Steps
 
 
 def push_sum(net: Net, weight: float, x: Vector, round: int) -> Steps[tuple[float, Vector]]:

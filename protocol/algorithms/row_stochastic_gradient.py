@@ -11,7 +11,7 @@ N gives `step` the same meaning as in improved push-sum.
 import numpy as np
 
 from peerwatt.protocol.algorithms.improved_push_sum import ImprovedPushSum
-from peerwatt.protocol.rounds import Steps
+from peerwatt.protocol.messaging.rounds import Steps
 
 
 class RowStochasticGradient(ImprovedPushSum):

@@ -16,8 +16,8 @@ from abc import abstractmethod
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
 PENALTY_JUMP = 10.0

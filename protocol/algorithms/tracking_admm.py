@@ -12,8 +12,8 @@ Metropolis weights M, or M² with `mixing_steps = 2`.
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
-from peerwatt.protocol.graphs import metropolis_weights
-from peerwatt.protocol.rounds import Steps
+from peerwatt.protocol.messaging.graphs import metropolis_weights
+from peerwatt.protocol.messaging.rounds import Steps
 
 PENALTY_FACTOR = 0.1
 

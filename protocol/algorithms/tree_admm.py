@@ -12,8 +12,8 @@ The sum climbs an in-tree and returns down an out-tree, which every strongly con
 import numpy as np
 
 from peerwatt.protocol.algorithms.splitting import Splitting
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 
 
 class TreeAdmm(Splitting):

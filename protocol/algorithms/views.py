@@ -10,8 +10,8 @@ import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.errors import SolverError
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
-from peerwatt.protocol.rounds import Steps
 
 
 class View(ABC):

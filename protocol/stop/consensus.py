@@ -7,8 +7,8 @@ own set, is a lower bound.
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Point, Vector
-from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.stop.evidence import Evidence, Reading, Survey
 
 

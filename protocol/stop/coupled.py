@@ -7,8 +7,8 @@ If Σ min v·use_i exceeds all that the bounds allow along v, no plan exists.
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
 
 SOLVER_NOISE = 1e-9  # a violation that small is the local solvers', and no round removes it

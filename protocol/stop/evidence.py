@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Estimate
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Point, Vector
-from peerwatt.protocol.rounds import Steps
 
 NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
 DIRECTIONS = 2  # how many proofs of infeasibility are tried at once

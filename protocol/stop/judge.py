@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Method
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
 from peerwatt.protocol.progress import Check, Progress
-from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.stop.consensus import ConsensusEvidence
 from peerwatt.protocol.stop.coupled import CoupledEvidence
 from peerwatt.protocol.stop.evidence import DIRECTIONS, NO_BOUND, Evidence, Reading

@@ -6,8 +6,8 @@ Both ends use the mean of their two prices, so Σ min(cost_i + price·use_i) is 
 import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate
+from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.rounds import Steps
 from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
 
 

@@ -26,5 +26,5 @@ def test_an_installed_peerwatt_runs(tmp_path, source):
     assert "converged" in call("env/bin/peerwatt", "run", "--verify", "--out", "run")
     call("env/bin/peerwatt", "report", "run", "-o", "report.html")
     assert str(tmp_path) in call(
-        "env/bin/python", "-c", "import peerwatt.protocol.wire as w; print(w)"
+        "env/bin/python", "-c", "import peerwatt.protocol.messaging.wire as w; print(w)"
     )

@@ -12,7 +12,7 @@ from fleet import car, depot, until
 from peerwatt.node import links
 from peerwatt.node.config import load_config
 from peerwatt.node.deploy.deployment import deploy
-from peerwatt.protocol import wire
+from peerwatt.protocol.messaging import wire
 from peerwatt.scenarios.loading import from_document
 
 

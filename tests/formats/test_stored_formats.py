@@ -10,7 +10,7 @@ from peerwatt.node import saving
 from peerwatt.node.config import load_config
 from peerwatt.node.deploy.record import read_record
 from peerwatt.node.state import StateFile
-from peerwatt.protocol import terms
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.scenario import party_of
 
 FORMAT_1 = Path(__file__).parent / "1"

@@ -18,7 +18,7 @@ from peerwatt.protocol.algorithms.push_pull import PushPull
 from peerwatt.protocol.algorithms.push_sum_gda import PushSumGda
 from peerwatt.protocol.algorithms.row_stochastic_gradient import RowStochasticGradient
 from peerwatt.protocol.algorithms.tracking_admm import TrackingAdmm
-from peerwatt.protocol.simulator import Simulator
+from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.schema import Network
 

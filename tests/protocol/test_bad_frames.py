@@ -13,7 +13,7 @@ from peerwatt.node.links import Wiring
 from peerwatt.node.listener import bind
 from peerwatt.node.runtime import Node
 from peerwatt.node.security import PeerSecurity
-from peerwatt.protocol import wire
+from peerwatt.protocol.messaging import wire
 from peerwatt.scenarios import loading
 
 DEPOT = document(

@@ -9,7 +9,9 @@ from kit import amend, car, document, served, simulated, simulator_of
 from msgspec.structs import replace
 from oracle import Oracle
 
-from peerwatt.protocol import epoch, faults, terms
+from peerwatt.protocol import epoch
+from peerwatt.protocol.simulation import faults
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios import changes, loading, simulation
 
 SLOTS = 6

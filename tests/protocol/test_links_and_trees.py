@@ -4,9 +4,10 @@ import pytest
 from kit import bundled_document, car, document, simulator_of
 
 from peerwatt import InputError
-from peerwatt.protocol import epoch, graphs, link, rounds, wire
+from peerwatt.protocol import epoch
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.tree import Tree, rank
+from peerwatt.protocol.messaging import graphs, link, rounds, wire
+from peerwatt.protocol.messaging.tree import Tree, rank
 from peerwatt.scenarios import loading
 
 

@@ -7,8 +7,8 @@ import pytest
 from kit import amend, bundled_document, car, document, served, simulator_of
 from oracle import Oracle
 
-from peerwatt.protocol import terms
-from peerwatt.protocol.tree import rank
+from peerwatt.protocol.messaging.tree import rank
+from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios import changes
 
 NAMES = ["a", "b", "c", "d"]

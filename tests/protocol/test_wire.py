@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt.protocol import wire
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.handshake import Handshake
+from peerwatt.protocol.messaging import wire
+from peerwatt.protocol.messaging.handshake import Handshake
 
 MESSAGES = [
     wire.Hello(wire.MAGIC, wire.VERSION, "s", "a", "b", bytes(16)),

@@ -3,8 +3,8 @@
 from collections import deque
 from dataclasses import dataclass
 
-from peerwatt.protocol import wire
 from peerwatt.protocol.errors import PeerError
+from peerwatt.protocol.messaging import wire
 
 # An honest sender is never more than one check interval ahead, since a check needs everyone.
 MAX_BUFFERED = 64

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from peerwatt.protocol.agent import Agent
-from peerwatt.protocol.ledger import Ledger
+from peerwatt.protocol.state.ledger import Ledger
 
 REDIAL = 0.2  # simulated seconds
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from peerwatt.protocol.link import Link
+from peerwatt.protocol.messaging.link import Link
+from peerwatt.protocol.messaging.rounds import CONTROL, DOWN, UP, Net, Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.rounds import CONTROL, DOWN, UP, Net, Steps
 
 FIRST_COUNT = 4  # the tick at which an election first asks whether it is over
 

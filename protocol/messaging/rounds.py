@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from peerwatt.protocol import wire
 from peerwatt.protocol.errors import SolverError
-from peerwatt.protocol.link import Link
+from peerwatt.protocol.messaging import wire
+from peerwatt.protocol.messaging.link import Link
 from peerwatt.protocol.problem import Vector
 
 TOKEN, UP, DOWN, CONTROL = range(4)

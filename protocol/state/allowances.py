@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
-from peerwatt.protocol.ledger import Allowance, Plan
+from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Limit, Task, Vector
-from peerwatt.protocol.rounds import Steps
-from peerwatt.protocol.tree import Tree
+from peerwatt.protocol.state.ledger import Allowance, Plan
 
 UNKNOWN = 1e100  # the basis of an allowance that no plan has been agreed for
 

@@ -11,8 +11,8 @@ The dialler speaks first at each step, so a stranger learns nothing from connect
 import hmac
 from collections.abc import Callable
 
-from peerwatt.protocol import wire
 from peerwatt.protocol.errors import PeerError
+from peerwatt.protocol.messaging import wire
 
 NONCE_BYTES = 16
 

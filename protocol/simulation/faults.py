@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.simulator import Simulator
+from peerwatt.protocol.simulation.simulator import Simulator
 
 FAULTS = ("delay", "drop", "crash", "partition")
 

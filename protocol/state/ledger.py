@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from peerwatt.protocol.terms import Terms
+from peerwatt.protocol.state.shared import Terms
 
 
 class Plan(msgspec.Struct, frozen=True):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.link import Neighbour
+from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.problem import Vector
 
 SHAPES = ("regular", "ring", "line", "grid", "star", "complete", "random")

@@ -1,0 +1,1 @@
+"""How agents talk: frames, handshakes, links, round barriers and sums over a tree."""

@@ -1,0 +1,1 @@
+"""What an agent keeps across epochs and restarts."""
