@@ -25,10 +25,12 @@ import versus_disropt
 
 import peerwatt
 from peerwatt.node.launcher import Launch
-from peerwatt.scenarios import central, generate, loading
+from peerwatt.scenarios import loading
+from peerwatt.scenarios.files.writer import write_scenario
+from peerwatt.scenarios.importers import generate
+from peerwatt.scenarios.results import central
 from peerwatt.scenarios.solving import fast
 from peerwatt.scenarios.solving.general import GeneralLocal
-from peerwatt.scenarios.writer import write_scenario
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
 FOLDER = tempfile.TemporaryDirectory()

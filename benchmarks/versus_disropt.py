@@ -14,7 +14,9 @@ import numpy as np
 
 import peerwatt
 from peerwatt.protocol.messaging.graphs import metropolis_weights
-from peerwatt.scenarios import central, generate, loading
+from peerwatt.scenarios import loading
+from peerwatt.scenarios.importers import generate
+from peerwatt.scenarios.results import central
 
 HERE = Path(__file__).parent
 ENVIRONMENT = HERE.parent / ".venv" / "disropt"

@@ -19,7 +19,8 @@ from typing import Any
 import psutil
 
 from peerwatt.protocol.simulation.simulator import Simulator
-from peerwatt.scenarios import changes, loading
+from peerwatt.scenarios import loading
+from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
 
 START = datetime.fromisoformat("2019-05-06T00:00:00-07:00")

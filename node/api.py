@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from peerwatt.node.launcher import Launch
-from peerwatt.scenarios import collect, loading, simulation
-from peerwatt.scenarios.checking import convert, within
-from peerwatt.scenarios.forms import Problem
-from peerwatt.scenarios.general import GeneralParty
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios import loading, simulation
+from peerwatt.scenarios.files.checking import convert, within
+from peerwatt.scenarios.generic.forms import Problem
+from peerwatt.scenarios.generic.general import GeneralParty
+from peerwatt.scenarios.results import collect
+from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.schema import Network
 

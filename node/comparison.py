@@ -7,7 +7,7 @@ from typing import Any
 from peerwatt.node.api import execute
 from peerwatt.node.summary import number
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.collect import size_of_costs
+from peerwatt.scenarios.results.collect import size_of_costs
 from peerwatt.scenarios.scenario import Scenario
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; dashes do the rest.

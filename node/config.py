@@ -12,7 +12,7 @@ from peerwatt.protocol.epoch import Seat
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios.checking import convert, read_document, within
+from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.loading import check_facts
 from peerwatt.scenarios.schema import Facts, Part, Table, check_id
 

@@ -20,8 +20,8 @@ from peerwatt.node.security import Access
 from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios import changes
-from peerwatt.scenarios.party import Party
+from peerwatt.scenarios.energy import changes
+from peerwatt.scenarios.owner import Party
 
 MAX_CONNECTIONS = 128
 MAX_BODY = 2**20

@@ -21,8 +21,8 @@ from peerwatt.node.security import Access
 from peerwatt.node.worker import Finished, Job, Ports, work
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.progress import Progress
-from peerwatt.scenarios.collect import collect
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.collect import collect
+from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
 AGENTS_PER_PROCESS = 100  # by default; with fewer a second core gains little

@@ -12,10 +12,10 @@ import msgspec
 from peerwatt.node.files import write_atomically
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.progress import Check
-from peerwatt.scenarios import alone
-from peerwatt.scenarios.alone import Alone
-from peerwatt.scenarios.checking import read_document, unknown, within
-from peerwatt.scenarios.result import EXIT_CODES, FORMAT, Result
+from peerwatt.scenarios.files.checking import read_document, unknown, within
+from peerwatt.scenarios.results import baseline as alone
+from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.result import EXIT_CODES, FORMAT, Result
 
 T = TypeVar("T")
 

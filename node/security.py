@@ -9,7 +9,7 @@ from typing import Any
 
 from peerwatt.node.config import HttpTls, PeerTls
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.text import read_text
+from peerwatt.scenarios.files.text import read_text
 
 MIN_SECRET = 16  # characters
 

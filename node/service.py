@@ -22,7 +22,7 @@ from peerwatt.node.state import StateFile
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios.checking import within
+from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.scenario import party_of
 
 STOP_SECONDS = 3.0

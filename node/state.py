@@ -14,8 +14,8 @@ from peerwatt.node.files import write_atomically
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared as terms
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.changes import over_new_config
-from peerwatt.scenarios.checking import check_format, within
+from peerwatt.scenarios.energy.changes import over_new_config
+from peerwatt.scenarios.files.checking import check_format, within
 
 FORMAT = 1
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 
 from peerwatt.protocol.progress import Progress
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.result import Result
 
 BARS = "▁▂▃▄▅▆▇█"
 SPARK_WIDTH = 60

@@ -8,7 +8,7 @@ import numpy as np
 
 from peerwatt.node.runtime import Node
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios.site import Site
+from peerwatt.scenarios.energy.site import Site
 
 Json = dict[str, Any]
 

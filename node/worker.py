@@ -20,7 +20,7 @@ from peerwatt.node.runtime import Node
 from peerwatt.node.security import Access, PeerSecurity
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.progress import Progress
-from peerwatt.scenarios.result import EXIT_CODES
+from peerwatt.scenarios.results.result import EXIT_CODES
 from peerwatt.scenarios.scenario import Scenario
 
 LOOPBACK = "127.0.0.1"

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from peerwatt.node.api import run, solve
     from peerwatt.protocol.errors import InputError, PeerwattError
-    from peerwatt.scenarios.forms import Agent, Consensus, Coupled, MinMax
+    from peerwatt.scenarios.generic.forms import Agent, Consensus, Coupled, MinMax
     from peerwatt.scenarios.horizon import Horizon
     from peerwatt.scenarios.models.device import Resource
-    from peerwatt.scenarios.result import Result
+    from peerwatt.scenarios.results.result import Result
 
 __all__ = [
     "Agent",
@@ -27,15 +27,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Agent": "scenarios.forms",
-    "Consensus": "scenarios.forms",
-    "Coupled": "scenarios.forms",
+    "Agent": "scenarios.generic.forms",
+    "Consensus": "scenarios.generic.forms",
+    "Coupled": "scenarios.generic.forms",
     "Horizon": "scenarios.horizon",
     "InputError": "protocol.errors",
-    "MinMax": "scenarios.forms",
+    "MinMax": "scenarios.generic.forms",
     "PeerwattError": "protocol.errors",
     "Resource": "scenarios.models.device",
-    "Result": "scenarios.result",
+    "Result": "scenarios.results.result",
     "run": "node.api",
     "solve": "node.api",
 }

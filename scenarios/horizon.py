@@ -8,7 +8,7 @@ import numpy as np
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.checking import within
+from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.schema import Series
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity, read_series
 

@@ -8,8 +8,11 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InfeasibleError, InputError
-from peerwatt.scenarios import areas, bundled
-from peerwatt.scenarios.checking import (
+from peerwatt.scenarios import bundled
+from peerwatt.scenarios.energy import areas
+from peerwatt.scenarios.energy.dc_flow import flow_range
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.files.checking import (
     check_format,
     check_numbers,
     convert,
@@ -17,13 +20,11 @@ from peerwatt.scenarios.checking import (
     unknown,
     within,
 )
-from peerwatt.scenarios.flow import flow_range
-from peerwatt.scenarios.forms import Problem
-from peerwatt.scenarios.general import parties_of
+from peerwatt.scenarios.files.text import read_text_with_guess
+from peerwatt.scenarios.generic.forms import Problem
+from peerwatt.scenarios.generic.general import parties_of
 from peerwatt.scenarios.scenario import Scenario, graph_of, party_of
 from peerwatt.scenarios.schema import FORMAT, Facts, Grid, Network, Part, ScenarioFile, check_id
-from peerwatt.scenarios.site import Site
-from peerwatt.scenarios.text import read_text_with_guess
 
 _AGENT_KEYS = ("id", "device", "buses", "safe_power")
 

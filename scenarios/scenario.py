@@ -17,11 +17,11 @@ from peerwatt.protocol.messaging.graphs import Edge, Graph, shaped
 from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.settings import Settings
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.checking import convert, within
-from peerwatt.scenarios.consensus import consensus_party
-from peerwatt.scenarios.party import Party
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.files.checking import convert, within
+from peerwatt.scenarios.generic.consensus import consensus_party
+from peerwatt.scenarios.owner import Party
 from peerwatt.scenarios.schema import Facts, Line, Network, Part
-from peerwatt.scenarios.site import Site
 
 
 @dataclass

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.simulation import faults
 from peerwatt.protocol.simulation.simulator import Simulator
-from peerwatt.scenarios.collect import collect
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.collect import collect
+from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
 

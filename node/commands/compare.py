@@ -24,7 +24,8 @@ def compare(
 ) -> None:
     """Run every algorithm that fits one scenario, and measure each against a central solve."""
     from peerwatt.node import comparison
-    from peerwatt.scenarios import central, loading
+    from peerwatt.scenarios import loading
+    from peerwatt.scenarios.results import central
 
     comparison.check_plot_path(plot)
     scenario = loading.load(source)

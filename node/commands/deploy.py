@@ -38,7 +38,7 @@ def deploy(
     Run again, it keeps keys, state and the options not given, and adds or removes members.
     """
     from peerwatt.node.deploy import deployment
-    from peerwatt.scenarios.checking import unknown
+    from peerwatt.scenarios.files.checking import unknown
     from peerwatt.scenarios.loading import load
 
     if target is not None and target not in TARGETS:

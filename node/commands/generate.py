@@ -23,9 +23,9 @@ def generate(
 ) -> None:
     """Write a feasible scenario of any size, in which the shared limit binds."""
     from peerwatt.protocol.messaging.graphs import SHAPES
-    from peerwatt.scenarios.checking import unknown
-    from peerwatt.scenarios.generate import GENERATORS
-    from peerwatt.scenarios.writer import write_scenario
+    from peerwatt.scenarios.files.checking import unknown
+    from peerwatt.scenarios.files.writer import write_scenario
+    from peerwatt.scenarios.importers.generate import GENERATORS
 
     if kind not in GENERATORS:
         raise unknown("kind", kind, GENERATORS)

@@ -163,7 +163,7 @@ def _pairs(conditions: list[str] | None, flag: str) -> dict[str, str]:
 
 
 def _save(imported: "Imported", output: Path, *sources: Path) -> None:
-    from peerwatt.scenarios.writer import write_scenario
+    from peerwatt.scenarios.files.writer import write_scenario
 
     if any(output.resolve() == source.resolve() for source in sources):
         raise InputError(f"{output}: this is the file being imported; write to another")

@@ -12,7 +12,7 @@ from typer import Argument, Option
 from peerwatt.protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from peerwatt.scenarios.result import Result
+    from peerwatt.scenarios.results.result import Result
     from peerwatt.scenarios.scenario import Scenario
 
 MAX_URLS = 12  # with more nodes, `--keep` prints the first few and where to find the rest
@@ -60,7 +60,7 @@ def run(
     from peerwatt.node.security import Access
     from peerwatt.protocol.simulation.faults import parse
     from peerwatt.scenarios import loading, simulation
-    from peerwatt.scenarios.checking import within
+    from peerwatt.scenarios.files.checking import within
 
     if simulate and (keep or processes is not None):
         raise InputError("--simulate has no sockets or processes, so no --keep or --processes")
@@ -111,9 +111,9 @@ def _report(
     result: "Result", scenario: "Scenario", verify: bool, as_json: bool, out: Path | None
 ) -> int:
     from peerwatt.node import saving, summary
-    from peerwatt.scenarios import collect
-    from peerwatt.scenarios.alone import acting_alone
-    from peerwatt.scenarios.result import EXIT_CODES
+    from peerwatt.scenarios.results import collect
+    from peerwatt.scenarios.results.baseline import acting_alone
+    from peerwatt.scenarios.results.result import EXIT_CODES
 
     if verify:
         collect.verify(result, scenario)

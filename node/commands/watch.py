@@ -36,7 +36,7 @@ def watch(
     from peerwatt.node.web import targets
     from peerwatt.node.web.server import network_view
     from peerwatt.node.web.watcher import Watcher
-    from peerwatt.scenarios.checking import within
+    from peerwatt.scenarios.files.checking import within
 
     with within("--listen"):
         address = parse_address(listen)

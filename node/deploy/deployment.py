@@ -17,7 +17,7 @@ from peerwatt.node.deploy.record import FORMAT, OPERATOR, Record, read_record, w
 from peerwatt.node.files import write_atomically
 from peerwatt.node.security import Access
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.checking import convert, read_document, within
+from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.scenario import Scenario, party_of
 
 _LAUNCH_FILES = {"compose": compose.FILE, "kubernetes": kubernetes.FILE}

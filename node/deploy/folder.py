@@ -16,8 +16,8 @@ from peerwatt.node.deploy.data import Files, Packer
 from peerwatt.node.deploy.record import Record
 from peerwatt.node.files import write_atomically
 from peerwatt.protocol.messaging.link import Neighbour
+from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.scenario import Scenario
-from peerwatt.scenarios.writer import write_scenario
 
 CONFIG, TOKEN, STATE = "node.toml", "token", "state"
 _COMMENT = "Written by `peerwatt deploy`, which will write it again: edit the scenario instead."

@@ -10,8 +10,8 @@ import msgspec
 
 from peerwatt.node.config import HTTP_PORT, PEER_PORT, format_address
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.checking import unknown, within
-from peerwatt.scenarios.text import read_text
+from peerwatt.scenarios.files.checking import unknown, within
+from peerwatt.scenarios.files.text import read_text
 
 _LAYOUT = "id host [peer_port [http_port]]"
 _HOST_NAME = re.compile(r"(?=.{1,254}$)(\w[\w-]{0,62}\.)*(?!\d+\.?$)\w[\w-]{0,62}\.?", re.ASCII)

@@ -7,8 +7,8 @@ import numpy as np
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import Limit
 from peerwatt.node.web.wording import at_most, counted, figure, listed, percent, when
-from peerwatt.scenarios.alone import Alone
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.result import Result
 
 
 class Answer(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.scenarios.bands import bands
-from peerwatt.scenarios.result import AgentResult, GridResult
+from peerwatt.scenarios.results.result import AgentResult, GridResult
+from peerwatt.scenarios.results.stacking import bands
 
 Json = dict[str, Any]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.alone import Alone
-from peerwatt.scenarios.result import LineResult, Result
+from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.result import LineResult, Result
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from peerwatt.scenarios.bands import span
+from peerwatt.scenarios.results.stacking import span
 
 MAX_UNGROUPED = 150
 GROUPS = 10

@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import Limit
 from peerwatt.node.web.wording import figure, when
-from peerwatt.scenarios.result import AgentResult, Result
+from peerwatt.scenarios.results.result import AgentResult, Result
 
 
 class Listing(NamedTuple):

@@ -5,8 +5,8 @@ from peerwatt.node.web.answers import answers
 from peerwatt.node.web.drawing import Json
 from peerwatt.node.web.listings import listings
 from peerwatt.node.web.wording import counted, figure
-from peerwatt.scenarios.alone import Alone
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.result import Result
 
 MAX_MAPPED = 400  # buses; more take long to lay out, and are a blur
 

@@ -10,8 +10,8 @@ from peerwatt.node.web import drawing, layout
 from peerwatt.node.web.drawing import Json
 from peerwatt.node.web.replies import Grid, Schedule
 from peerwatt.node.web.watcher import Watched, Watcher
-from peerwatt.scenarios.bands import COLOURS
-from peerwatt.scenarios.result import AgentResult, GridResult
+from peerwatt.scenarios.results.result import AgentResult, GridResult
+from peerwatt.scenarios.results.stacking import COLOURS
 
 
 async def snapshot(watcher: Watcher) -> Json:

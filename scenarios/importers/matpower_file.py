@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.text import read_text
 from peerwatt.scenarios.importers.matlab_arithmetic import (
     NAME,
     Matrix,
@@ -19,7 +20,6 @@ from peerwatt.scenarios.importers.matlab_arithmetic import (
 )
 from peerwatt.scenarios.importers.matlab_statements import CONTINUED, Statement, split_statements
 from peerwatt.scenarios.tables.table import MAX_CELLS
-from peerwatt.scenarios.text import read_text
 
 MAX_STATEMENTS = 1000
 TABLES = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")

@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.text import read_text
 from peerwatt.scenarios.importers.costs import convex_hull, cost_keys
 from peerwatt.scenarios.importers.imported import (
     Imported,
@@ -17,7 +18,6 @@ from peerwatt.scenarios.importers.imported import (
 )
 from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.records import parse_json
-from peerwatt.scenarios.text import read_text
 
 # The bounds also refuse NaN and infinity, which Python's JSON lets through.
 Number = Annotated[float, msgspec.Meta(ge=-1e15, le=1e15)]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.checking import convert, unknown
+from peerwatt.scenarios.files.checking import convert, unknown
 from peerwatt.scenarios.models.battery import Battery
 from peerwatt.scenarios.models.device import Device
 from peerwatt.scenarios.models.ev import Ev

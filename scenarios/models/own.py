@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.checking import convert, unknown, within
+from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.device import Device, Numbers, Resource
 from peerwatt.scenarios.solving.statement import check_convex, expression

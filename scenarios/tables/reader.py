@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.text import read_text_with_guess
 from peerwatt.scenarios.tables.delimited import read_delimited
 from peerwatt.scenarios.tables.records import read_records
 from peerwatt.scenarios.tables.table import Column, Settings, Table
-from peerwatt.scenarios.text import read_text_with_guess
 
 
 def read_table(path: Path, settings: Settings) -> Table:

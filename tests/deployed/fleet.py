@@ -21,8 +21,8 @@ from kit import COMMAND
 from peerwatt.node.deploy.deployment import deploy
 from peerwatt.node.deploy.record import read_record
 from peerwatt.node.service import Service
-from peerwatt.scenarios import central
 from peerwatt.scenarios.loading import from_document
+from peerwatt.scenarios.results import central
 
 PATIENCE = 150  # seconds; a test that passes never waits this long
 

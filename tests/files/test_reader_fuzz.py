@@ -15,6 +15,7 @@ from test_series_times import SPELLINGS, counting
 from test_table_layouts import LAYOUTS
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.importers.ev import import_sessions
 from peerwatt.scenarios.importers.matpower import import_dispatch, import_power_flow
 from peerwatt.scenarios.importers.pglib_uc import import_unit_commitment
@@ -22,7 +23,6 @@ from peerwatt.scenarios.importers.session_columns import ColumnChoices
 from peerwatt.scenarios.loading import load
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
 from peerwatt.scenarios.tables.table import Settings
-from peerwatt.scenarios.writer import write_scenario
 
 DAY = date(2024, 5, 13)
 DEBRIS = [

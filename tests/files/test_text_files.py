@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios import text
-from peerwatt.scenarios.text import read_text, read_text_with_guess
-from peerwatt.scenarios.writer import write_scenario
+from peerwatt.scenarios.files import text
+from peerwatt.scenarios.files.text import read_text, read_text_with_guess
+from peerwatt.scenarios.files.writer import write_scenario
 
 SAMPLE = "Zeit;Österreich [€/MWh]\n00:00;61,5\n"
 

@@ -4,7 +4,7 @@ from kit import bundled_document, car, document
 
 from peerwatt.node import saving
 from peerwatt.scenarios import loading, simulation
-from peerwatt.scenarios.alone import acting_alone
+from peerwatt.scenarios.results.baseline import acting_alone
 
 MARKUP = '</script><img src=x onerror="window.injected=1"><b>$\\x$ &amp; %{y}</b>'
 PRICES = [0.30, 0.10, 0.20, 0.25]

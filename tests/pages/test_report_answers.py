@@ -8,8 +8,9 @@ from page_cases import CASES, PRICES, depot, load, solved
 from peerwatt.node.web import findings
 from peerwatt.node.web.report import content
 from peerwatt.node.web.wording import at_most, figure, when
-from peerwatt.scenarios import central, loading
-from peerwatt.scenarios.result import HorizonResult
+from peerwatt.scenarios import loading
+from peerwatt.scenarios.results import central
+from peerwatt.scenarios.results.result import HorizonResult
 
 
 def cards(scenario):
@@ -38,7 +39,7 @@ def test_alone_is_billed_at_the_export_price_and_for_its_own_costs():
 
 
 def test_alone_plans_the_window_that_a_rolling_run_did():
-    from peerwatt.scenarios.alone import acting_alone
+    from peerwatt.scenarios.results.baseline import acting_alone
 
     horizon = {"slots": 4, "minutes": 60, "start": "2020-01-01T00:00:00Z", "rolling": True}
     scenario = document({"a": load([1, 2, 3, 4]), "b": load(0)}, horizon=horizon)

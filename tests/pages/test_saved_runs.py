@@ -11,8 +11,8 @@ from page_cases import CASES, saved, solved
 
 from peerwatt.node import saving
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.bands import COLOURS, bands
-from peerwatt.scenarios.result import AgentResult
+from peerwatt.scenarios.results.result import AgentResult
+from peerwatt.scenarios.results.stacking import COLOURS, bands
 
 
 @pytest.fixture(scope="module")

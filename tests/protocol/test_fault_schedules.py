@@ -12,7 +12,8 @@ from oracle import Oracle
 from peerwatt.protocol import epoch
 from peerwatt.protocol.simulation import faults
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios import changes, loading, simulation
+from peerwatt.scenarios import loading, simulation
+from peerwatt.scenarios.energy import changes
 
 SLOTS = 6
 

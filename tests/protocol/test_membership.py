@@ -9,7 +9,7 @@ from oracle import Oracle
 
 from peerwatt.protocol.messaging.tree import rank
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios import changes
+from peerwatt.scenarios.energy import changes
 
 NAMES = ["a", "b", "c", "d"]
 PRICE = [0.1, 0.2, 0.3, 0.4]

@@ -10,7 +10,8 @@ from kit import bundled_document, document, simulated
 from mixes import Devices, random_scenario
 from oracle import Oracle
 
-from peerwatt.scenarios import generate, loading
+from peerwatt.scenarios import loading
+from peerwatt.scenarios.importers import generate
 from peerwatt.scenarios.solving import backends, compiler, prox
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.general import GeneralLocal

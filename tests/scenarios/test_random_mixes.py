@@ -5,7 +5,7 @@ from kit import bundled_document, car, document, simulated
 from mixes import in_plain_units, random_scenario
 from oracle import Oracle
 
-from peerwatt.scenarios import generate
+from peerwatt.scenarios.importers import generate
 
 
 def check(seed, **options):

@@ -8,7 +8,7 @@ import pytest
 from kit import amend, car, document, simulator_of
 
 from peerwatt import InputError
-from peerwatt.scenarios import changes
+from peerwatt.scenarios.energy import changes
 
 START = datetime(2026, 1, 5, tzinfo=UTC)
 ROOM = kit.ROOM | {"outside": [5, 0, 5, 8], "min": 19}

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.text import read_text
+from peerwatt.scenarios.files.text import read_text
 
 LARGEST_NUMBER = 1e12
 T = TypeVar("T")

@@ -15,9 +15,9 @@ import numpy as np
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import NOTHING, Description, Point, Task, Vector
-from peerwatt.scenarios.devices import Devices
+from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.models.device import Numbers
-from peerwatt.scenarios.party import Posed, Solver
+from peerwatt.scenarios.owner import Posed, Solver
 from peerwatt.scenarios.schema import Area, Line
 from peerwatt.scenarios.solving.general import solve
 from peerwatt.scenarios.solving.statement import (

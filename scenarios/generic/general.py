@@ -10,9 +10,9 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Description, Point, Task, Vector
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.checking import within
-from peerwatt.scenarios.forms import Agent, Consensus, MinMax, Problem
-from peerwatt.scenarios.party import Party, Posed, Solver
+from peerwatt.scenarios.files.checking import within
+from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
+from peerwatt.scenarios.owner import Party, Posed, Solver
 from peerwatt.scenarios.schema import check_id
 from peerwatt.scenarios.solving.smooth import SmoothPart
 from peerwatt.scenarios.solving.statement import (

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.state import shared as terms
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.checking import check_numbers, unknown
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.tariff import GRID_KEYS, circuit_key
+from peerwatt.scenarios.files.checking import check_numbers, unknown
 from peerwatt.scenarios.models import COMMON_KEYS, MODELS
-from peerwatt.scenarios.party import Party
-from peerwatt.scenarios.site import Site
-from peerwatt.scenarios.tariff import GRID_KEYS, circuit_key
+from peerwatt.scenarios.owner import Party
 
 Table = dict[str, Any]
 

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.graphs import Edge
-from peerwatt.scenarios.checking import unknown, within
-from peerwatt.scenarios.flow import flow_range
+from peerwatt.scenarios.energy.dc_flow import flow_range
+from peerwatt.scenarios.files.checking import unknown, within
 from peerwatt.scenarios.schema import Area, Line
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from peerwatt.protocol.progress import Progress
-from peerwatt.scenarios import central
-from peerwatt.scenarios.flow import flow_range
-from peerwatt.scenarios.result import (
+from peerwatt.scenarios.energy.dc_flow import flow_range
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.tariff import Tariff
+from peerwatt.scenarios.results import central
+from peerwatt.scenarios.results.result import (
     AgentResult,
     CircuitResult,
     GridResult,
@@ -18,8 +20,6 @@ from peerwatt.scenarios.result import (
     Result,
 )
 from peerwatt.scenarios.scenario import Scenario
-from peerwatt.scenarios.site import Site
-from peerwatt.scenarios.tariff import Tariff
 
 
 def collect(

@@ -8,7 +8,7 @@ import numpy as np
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Limit, Vector
-from peerwatt.scenarios.checking import convert, unknown, within
+from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.schema import Facts, Series
 from peerwatt.scenarios.tables.series import Quantity

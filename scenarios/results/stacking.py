@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.scenarios.result import AgentResult
+from peerwatt.scenarios.results.result import AgentResult
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; grey stands in for its black.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")

@@ -7,10 +7,10 @@ from msgspec.structs import replace
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.tariff import Tariff
+from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
-from peerwatt.scenarios.site import Site
-from peerwatt.scenarios.tariff import Tariff
 
 FORMAT = 1
 TIE_BREAK = 1e-4  # of the highest price: well above solver tolerances, well below a tariff's steps

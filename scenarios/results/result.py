@@ -123,7 +123,7 @@ class Result(msgspec.Struct, kw_only=True):
 
     def plot(self) -> "Figure":
         """The schedule against the limit, the price and the convergence, as a matplotlib figure."""
-        from peerwatt.scenarios.plotting import plot
+        from peerwatt.scenarios.results.plotting import plot
 
         return plot(self)
 

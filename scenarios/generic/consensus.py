@@ -9,9 +9,9 @@ import scipy.special
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.checking import convert, unknown, within
-from peerwatt.scenarios.forms import Agent
-from peerwatt.scenarios.general import GeneralParty, Rows
+from peerwatt.scenarios.files.checking import convert, unknown, within
+from peerwatt.scenarios.generic.forms import Agent
+from peerwatt.scenarios.generic.general import GeneralParty, Rows
 from peerwatt.scenarios.models.own import call
 from peerwatt.scenarios.schema import ConsensusTable, NonNegative, Part, Table
 

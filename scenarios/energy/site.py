@@ -11,16 +11,16 @@ from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Description, Point, Task, Vector
 from peerwatt.protocol.state import shared as terms
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.devices import Devices
-from peerwatt.scenarios.flow import pose_area
+from peerwatt.scenarios.energy.dc_flow import pose_area
+from peerwatt.scenarios.energy.devices import Devices
+from peerwatt.scenarios.energy.tariff import Tariff, checked_changes
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
 from peerwatt.scenarios.models.device import Numbers
-from peerwatt.scenarios.party import Party, Posed, Solver, operator_changes
+from peerwatt.scenarios.owner import Party, Posed, Solver, operator_changes
 from peerwatt.scenarios.schema import Facts, Part
 from peerwatt.scenarios.solving.fast import FastLocal
 from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
-from peerwatt.scenarios.tariff import Tariff, checked_changes
 
 # Without a tariff, only other agents know what energy costs.
 UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}

@@ -9,8 +9,8 @@ from matplotlib import dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from peerwatt.scenarios.bands import COLOURS, bands
-from peerwatt.scenarios.result import Result
+from peerwatt.scenarios.results.result import Result
+from peerwatt.scenarios.results.stacking import COLOURS, bands
 
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]

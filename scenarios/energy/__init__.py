@@ -1,0 +1,1 @@
+"""Energy problems: devices behind a shared connection, or on the buses of a grid."""

@@ -1,0 +1,1 @@
+"""Problems that are not about energy: coupled, min-max and consensus."""

@@ -1,0 +1,1 @@
+"""What a run found, and the references that it is compared with."""
