@@ -24,7 +24,7 @@ import psutil
 import versus_disropt
 
 import peerwatt
-from peerwatt.node.launcher import Launch
+from peerwatt.node.local.launcher import Launch
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.importers import generate
@@ -173,7 +173,8 @@ def slots() -> Rows:
 
 FIRST_ROUND = """
 import os
-from peerwatt.node import cli, launcher
+from peerwatt.node import cli
+from peerwatt.node.local import launcher
 def stop(self, watch):
     next(self._one_from_each(type(None), lambda progress: progress.round and os._exit(0)))
 launcher.Launch.result = stop

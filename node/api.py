@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.node.launcher import Launch
+from peerwatt.node.local.launcher import Launch
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.forms import Problem

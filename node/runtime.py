@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import TypeVar
 
-from peerwatt.node.links import Handlers, Links, Wiring
+from peerwatt.node.net.links import Handlers, Links, Wiring
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging.rounds import Work

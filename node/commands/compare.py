@@ -23,7 +23,7 @@ def compare(
     simulate: Simulate = False,
 ) -> None:
     """Run every algorithm that fits one scenario, and measure each against a central solve."""
-    from peerwatt.node import comparison
+    from peerwatt.node.commands import comparison
     from peerwatt.scenarios import loading
     from peerwatt.scenarios.results import central
 

@@ -24,8 +24,8 @@ def node(
     import uvloop
 
     from peerwatt.node import logs
-    from peerwatt.node.launcher import raise_file_limit
-    from peerwatt.node.service import Service, serve
+    from peerwatt.node.daemon.service import Service, serve
+    from peerwatt.node.local.launcher import raise_file_limit
 
     logs.configure(logging.INFO, log_json)
     raise_file_limit()

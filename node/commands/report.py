@@ -17,9 +17,9 @@ def report(
     ] = None,
 ) -> None:
     """Write a report of a saved run: one HTML file that opens offline."""
-    from peerwatt.node import saving
-    from peerwatt.node.files import write_atomically
+    from peerwatt.node.commands import saving
     from peerwatt.node.web.report import render
+    from peerwatt.scenarios.files.atomic import write_atomically
 
     page = render(*saving.load(folder))
     output = output or (folder.with_suffix(".html") if folder.is_file() else folder / "report.html")

@@ -55,9 +55,9 @@ def run(
     seed: Annotated[int, Option(help="With --simulate: the same seed gives the same run.")] = 0,
 ) -> None:
     """Run every agent of a scenario on this machine, over TCP, until they agree."""
-    from peerwatt.node import saving, summary
-    from peerwatt.node.launcher import Launch
-    from peerwatt.node.security import Access
+    from peerwatt.node.commands import saving, summary
+    from peerwatt.node.local.launcher import Launch
+    from peerwatt.node.net.security import Access
     from peerwatt.protocol.simulation.faults import parse
     from peerwatt.scenarios import loading, simulation
     from peerwatt.scenarios.files.checking import within
@@ -110,7 +110,7 @@ def run(
 def _report(
     result: "Result", scenario: "Scenario", verify: bool, as_json: bool, out: Path | None
 ) -> int:
-    from peerwatt.node import saving, summary
+    from peerwatt.node.commands import saving, summary
     from peerwatt.scenarios.results import collect
     from peerwatt.scenarios.results.baseline import acting_alone
     from peerwatt.scenarios.results.result import EXIT_CODES

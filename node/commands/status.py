@@ -22,7 +22,7 @@ def status(
     import asyncio
     from contextlib import suppress
 
-    from peerwatt.node.survey import Survey
+    from peerwatt.node.commands.status_client import Survey
 
     survey = Survey(urls, timeout, ca, as_json)
     if not watch:

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from peerwatt.node.deploy.hosts import ip_of
-from peerwatt.node.files import write_atomically
-from peerwatt.node.security import read_secret
+from peerwatt.node.net.security import read_secret
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.atomic import write_atomically
 
 CA, CA_KEY, CERTIFICATE, KEY = "ca.pem", "ca.key", "node.pem", "node.key"
 CA_LIFE, NODE_LIFE = timedelta(days=30 * 365), timedelta(days=10 * 365)

@@ -14,9 +14,9 @@ from peerwatt.node.deploy.authority import CA, Authority, token_at
 from peerwatt.node.deploy.data import Packer
 from peerwatt.node.deploy.hosts import read_hosts
 from peerwatt.node.deploy.record import FORMAT, OPERATOR, Record, read_record, write_record
-from peerwatt.node.files import write_atomically
-from peerwatt.node.security import Access
+from peerwatt.node.net.security import Access
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.scenario import Scenario, party_of
 

@@ -14,8 +14,8 @@ from peerwatt.node import config
 from peerwatt.node.deploy import authority, kubernetes
 from peerwatt.node.deploy.data import Files, Packer
 from peerwatt.node.deploy.record import Record
-from peerwatt.node.files import write_atomically
 from peerwatt.protocol.messaging.link import Neighbour
+from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.scenario import Scenario
 

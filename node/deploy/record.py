@@ -7,8 +7,8 @@ import msgspec
 
 from peerwatt.node.config import format_address
 from peerwatt.node.deploy.hosts import Host, label
-from peerwatt.node.files import write_atomically
 from peerwatt.protocol.messaging.graphs import Edge
+from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.schema import Table
 

@@ -12,7 +12,7 @@ from typing import TypeVar
 import aiohttp
 import msgspec
 
-from peerwatt.node.survey import explain
+from peerwatt.node.commands.status_client import explain
 from peerwatt.node.web.replies import Grid, Schedule, Status, Trace
 
 TIMEOUT = 10.0  # seconds for one reply

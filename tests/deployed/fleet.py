@@ -18,9 +18,9 @@ import pytest
 import uvloop
 from kit import COMMAND
 
+from peerwatt.node.daemon.service import Service
 from peerwatt.node.deploy.deployment import deploy
 from peerwatt.node.deploy.record import read_record
-from peerwatt.node.service import Service
 from peerwatt.scenarios.loading import from_document
 from peerwatt.scenarios.results import central
 

@@ -10,10 +10,10 @@ from cryptography import x509
 from fleet import car, depot
 
 from peerwatt.node.config import load_config
+from peerwatt.node.daemon.service import Service
 from peerwatt.node.deploy.deployment import deploy
 from peerwatt.node.deploy.hosts import Host, label, read_hosts
 from peerwatt.node.deploy.record import read_record
-from peerwatt.node.service import Service
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios import bundled
 from peerwatt.scenarios.loading import from_document, load

@@ -9,7 +9,7 @@ import pytest
 from fleet import car, depot, until
 from prometheus_client.parser import text_string_to_metric_families
 
-from peerwatt.node import http
+from peerwatt.node.http import routes as http
 
 HOUSE = {
     "id": "house",

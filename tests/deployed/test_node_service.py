@@ -10,7 +10,7 @@ import pytest
 from fleet import car, depot, until
 from kit import bundled_document, simulated
 
-from peerwatt.node.service import Service
+from peerwatt.node.daemon.service import Service
 from peerwatt.protocol.errors import InputError
 
 

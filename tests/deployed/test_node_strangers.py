@@ -9,9 +9,9 @@ from contextlib import ExitStack, suppress
 import pytest
 from fleet import car, depot, until
 
-from peerwatt.node import links
 from peerwatt.node.config import load_config
 from peerwatt.node.deploy.deployment import deploy
+from peerwatt.node.net import links
 from peerwatt.protocol.messaging import wire
 from peerwatt.scenarios.loading import from_document
 

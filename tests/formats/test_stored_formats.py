@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 import peerwatt
-from peerwatt.node import saving
+from peerwatt.node.commands import saving
 from peerwatt.node.config import load_config
+from peerwatt.node.daemon.state import StateFile
 from peerwatt.node.deploy.record import read_record
-from peerwatt.node.state import StateFile
 from peerwatt.protocol.state import shared as terms
 from peerwatt.scenarios.scenario import party_of
 

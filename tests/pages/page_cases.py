@@ -2,7 +2,7 @@
 
 from kit import bundled_document, car, document
 
-from peerwatt.node import saving
+from peerwatt.node.commands import saving
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.results.baseline import acting_alone
 

@@ -9,7 +9,7 @@ import pytest
 from kit import bundled_document, command
 from page_cases import CASES, saved, solved
 
-from peerwatt.node import saving
+from peerwatt.node.commands import saving
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.results.result import AgentResult
 from peerwatt.scenarios.results.stacking import COLOURS, bands

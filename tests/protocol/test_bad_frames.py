@@ -9,10 +9,10 @@ import msgpack
 import pytest
 from kit import car, document, simulated
 
-from peerwatt.node.links import Wiring
-from peerwatt.node.listener import bind
+from peerwatt.node.net.links import Wiring
+from peerwatt.node.net.listener import bind
+from peerwatt.node.net.security import PeerSecurity
 from peerwatt.node.runtime import Node
-from peerwatt.node.security import PeerSecurity
 from peerwatt.protocol.messaging import wire
 from peerwatt.scenarios import loading
 

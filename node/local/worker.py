@@ -14,10 +14,10 @@ from typing import NamedTuple
 import uvloop
 
 from peerwatt.node.config import Address
-from peerwatt.node.links import Wiring
-from peerwatt.node.listener import bind
+from peerwatt.node.net.links import Wiring
+from peerwatt.node.net.listener import bind
+from peerwatt.node.net.security import Access, PeerSecurity
 from peerwatt.node.runtime import Node
-from peerwatt.node.security import Access, PeerSecurity
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.results.result import EXIT_CODES
@@ -103,7 +103,7 @@ class _Worker:
         await asyncio.gather(*(node.close() for node in self._nodes))
 
     async def _serve_http(self, stack: AsyncExitStack, node: Node, server: socket.socket) -> None:
-        from peerwatt.node.http import HttpServer, Routes
+        from peerwatt.node.http.routes import HttpServer, Routes
 
         assert self._job.access is not None
         http = HttpServer(Routes(node, self._job.access).application(), server)

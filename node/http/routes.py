@@ -12,11 +12,11 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from peerwatt.node import views
-from peerwatt.node.listener import Listener
-from peerwatt.node.metrics import metrics
+from peerwatt.node.http import payloads as views
+from peerwatt.node.http.metrics import metrics
+from peerwatt.node.net.listener import Listener
+from peerwatt.node.net.security import Access
 from peerwatt.node.runtime import Node
-from peerwatt.node.security import Access
 from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.state.ledger import Ledger

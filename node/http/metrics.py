@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from peerwatt.node import views
+from peerwatt.node.http import payloads as views
 from peerwatt.node.runtime import Node
 
 STATES = ("connecting", "running", "converged", "infeasible", "not-converged", "degraded")

@@ -10,11 +10,11 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.node.config import NodeConfig
-from peerwatt.node.files import write_atomically
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared as terms
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.changes import over_new_config
+from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import check_format, within
 
 FORMAT = 1

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt.node.api import execute
-from peerwatt.node.summary import number
+from peerwatt.node.commands.summary import number
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.results.collect import size_of_costs
 from peerwatt.scenarios.scenario import Scenario

@@ -7,7 +7,7 @@ import ssl
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from peerwatt.node.security import common_name
+from peerwatt.node.net.security import common_name
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging import wire
 from peerwatt.protocol.messaging.handshake import NONCE_BYTES, Handshake, RefusedError

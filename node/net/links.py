@@ -9,9 +9,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from peerwatt.node.config import Address, format_address
-from peerwatt.node.connection import Connection, explain
-from peerwatt.node.listener import Listener
-from peerwatt.node.security import PeerSecurity
+from peerwatt.node.net.connection import Connection, explain
+from peerwatt.node.net.listener import Listener
+from peerwatt.node.net.security import PeerSecurity
 from peerwatt.protocol.errors import PeerError
 
 HANDSHAKE_SECONDS = 5.0

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from peerwatt.node.files import write_atomically
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.progress import Check
+from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import read_document, unknown, within
 from peerwatt.scenarios.results import baseline as alone
 from peerwatt.scenarios.results.baseline import Alone

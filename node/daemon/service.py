@@ -12,13 +12,13 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt.node import security
 from peerwatt.node.config import load_config, parse_address
-from peerwatt.node.http import HttpServer, Routes
-from peerwatt.node.links import Wiring
-from peerwatt.node.listener import bind
+from peerwatt.node.daemon.state import StateFile
+from peerwatt.node.http.routes import HttpServer, Routes
+from peerwatt.node.net import security
+from peerwatt.node.net.links import Wiring
+from peerwatt.node.net.listener import bind
 from peerwatt.node.runtime import Node
-from peerwatt.node.state import StateFile
 from peerwatt.protocol.agent import Agent
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared as terms

@@ -17,8 +17,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from peerwatt.node.config import Address
-from peerwatt.node.security import Access
-from peerwatt.node.worker import Finished, Job, Ports, work
+from peerwatt.node.local.worker import Finished, Job, Ports, work
+from peerwatt.node.net.security import Access
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.results.collect import collect

@@ -1,0 +1,1 @@
+"""A deployed node: started from its own config, with its state on disk."""

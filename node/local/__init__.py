@@ -1,0 +1,1 @@
+"""A whole scenario on this machine, over TCP."""

@@ -1,0 +1,1 @@
+"""Sockets: links to neighbours, listeners, TLS and HTTP plumbing."""
