@@ -66,9 +66,9 @@ def a_round() -> Rows:
         f"{ours * 1e6:.0f} µs an agent, {least * 1e6:.0f} µs",
     )
 
-    def through_cvxpy(recipe, program):
-        local = GeneralLocal(recipe)
-        local.scales, local.quick = warm(recipe, program).scales, True  # no thread hop either
+    def through_cvxpy(template, program):
+        local = GeneralLocal(template)
+        local.scales, local.quick = warm(template, program).scales, True  # no thread hop either
         return local
 
     warm = fast.FastLocal
@@ -213,7 +213,7 @@ def start() -> Rows:
 def idle() -> Rows:
     folder = Path(FOLDER.name, "deployed")
     hosts = Path(FOLDER.name, "hosts")
-    names = list(loading.load("microgrid").parties)
+    names = list(loading.load("microgrid").owners)
     hosts.write_text(
         "".join(f"{name} 127.0.0.1 {27400 + k} {28400 + k}\n" for k, name in enumerate(names))
     )

@@ -99,7 +99,7 @@ def run_disropt(
 ) -> Iterator[tuple[float, float, int, float, dict[str, Any]]]:
     """For each setting: seconds to the target, the least error, rounds, seconds a round."""
     scenario = loading.from_document(document)
-    optimum, names = central.optimum(scenario), list(scenario.parties)
+    optimum, names = central.optimum(scenario), list(scenario.owners)
     around = [[names.index(each.id) for each in scenario.neighbours[name]] for name in names]
     weights = np.zeros((len(names), len(names)))
     for row, peers in enumerate(around):

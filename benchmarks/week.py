@@ -85,7 +85,7 @@ def replay(session_file: Path, price_file: Path, days: int = 7) -> dict[str, Any
         }
     )
     scenario.follow_clock()
-    simulator = Simulator(list(scenario.parties), scenario.spawn, now=START.timestamp())
+    simulator = Simulator(list(scenario.owners), scenario.spawn, now=START.timestamp())
     found: dict[str, Any] = {
         "energy": 0.0,
         "cost": 0.0,
@@ -121,7 +121,7 @@ def replay(session_file: Path, price_file: Path, days: int = 7) -> dict[str, Any
             found["memory"].append(psutil.Process().memory_info().rss)
             found["objects"].append(len(gc.get_objects()))
     asked = {
-        "stations": len(scenario.parties),
+        "stations": len(scenario.owners),
         "sessions": len(sessions),
         "asked": sum(s.energy for s in sessions),
     }

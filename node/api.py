@@ -10,13 +10,13 @@ from peerwatt.node.local.launcher import Launch
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.forms import Problem
-from peerwatt.scenarios.generic.general import GeneralParty
+from peerwatt.scenarios.generic.general import GeneralOwner
 from peerwatt.scenarios.results import collect
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.schema import Network
 
-Links = Sequence[tuple[str, str]]
+Edges = Sequence[tuple[str, str]]
 
 
 def run(
@@ -50,9 +50,9 @@ def solve(
     tolerance: float | None = None,
     max_rounds: int | None = None,
     shape: str | None = None,
-    links: Links | None = None,
+    links: Edges | None = None,
     directed: bool = False,
-    phases: Sequence[Links] | None = None,
+    phases: Sequence[Edges] | None = None,
     processes: int = 1,
     simulate: bool = False,
     verify: bool = False,
@@ -69,14 +69,14 @@ def solve(
     scenario = loading.from_problem(problem, network)
     scenario.adjust(name=algorithm, tolerance=tolerance, max_rounds=max_rounds, **settings)
     result = execute(scenario, processes, simulate, verify)
-    for name, party in scenario.parties.items():
-        assert isinstance(party, GeneralParty)
+    for name, owner in scenario.owners.items():
+        assert isinstance(owner, GeneralOwner)
         values = (
             result.agents[name].values
             if name in result.agents and result.status != "infeasible"
             else {}
         )
-        for variable in party.variables:
+        for variable in owner.variables:
             value = values.get(variable.name())
             variable.save_value(None if value is None else np.array(value))
     return result

@@ -8,13 +8,13 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from peerwatt.protocol import algorithms
-from peerwatt.protocol.epoch import Seat
+from peerwatt.protocol.epoch import AgentSettings
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.link import Neighbour
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios.files.checking import convert, read_document, within
-from peerwatt.scenarios.loading import check_facts
-from peerwatt.scenarios.schema import Facts, Part, Table, check_id
+from peerwatt.scenarios.loading import check_public_config
+from peerwatt.scenarios.schema import AgentConfig, PublicConfig, TomlTable, check_id
 
 FORMAT = 1
 PEER_PORT, HTTP_PORT = 7400, 8400
@@ -22,7 +22,7 @@ PEER_PORT, HTTP_PORT = 7400, 8400
 Address = tuple[str, int]
 
 
-class PeerTls(Table, frozen=True, kw_only=True):
+class PeerTls(TomlTable, frozen=True, kw_only=True):
     """The certificate's common name must be the agent's id."""
 
     ca: str
@@ -30,12 +30,12 @@ class PeerTls(Table, frozen=True, kw_only=True):
     key: str
 
 
-class HttpTls(Table, frozen=True, kw_only=True):
+class HttpTls(TomlTable, frozen=True, kw_only=True):
     certificate: str
     key: str
 
 
-class Peers(Table, frozen=True, kw_only=True):
+class Peers(TomlTable, frozen=True, kw_only=True):
     listen: str = f":{PEER_PORT}"  # no host: every interface, IPv4 and IPv6
     tls: PeerTls | None = None
     secret_file: str | None = None  # in place of TLS: it authenticates, but does not encrypt
@@ -44,7 +44,7 @@ class Peers(Table, frozen=True, kw_only=True):
     period: Annotated[int, Meta(ge=1)] = 1
 
 
-class Http(Table, frozen=True, kw_only=True):
+class Http(TomlTable, frozen=True, kw_only=True):
     listen: str = f"127.0.0.1:{HTTP_PORT}"
     public: bool = False
     token_file: str = "token"
@@ -52,7 +52,7 @@ class Http(Table, frozen=True, kw_only=True):
     tls: HttpTls | None = None
 
 
-class NeighbourTable(Table, frozen=True, kw_only=True):
+class NeighbourTable(TomlTable, frozen=True, kw_only=True):
     id: str
     address: str
     direction: Literal["both", "in", "out"] = "both"
@@ -74,30 +74,34 @@ class NeighbourTable(Table, frozen=True, kw_only=True):
         return Neighbour(self.id, (0,) * (self.direction != "out"), (0,) * (self.direction != "in"))
 
 
-class NodeConfig(Facts, frozen=True, kw_only=True):
+class NodeConfig(PublicConfig, frozen=True, kw_only=True):
     """Paths are relative to the file. `algorithm.name` is never `auto`: `deploy` resolves it."""
 
     members: Annotated[int, Meta(ge=1)]  # how many agents have ever been enrolled
     retired: list[str] = []  # noqa: RUF012 (those of them that were removed for good)
     state: str = "state.json"
-    agent: Part
+    agent: AgentConfig
     peers: Peers = Peers()
     http: Http = Http()
     neighbour: list[NeighbourTable] = []  # noqa: RUF012
 
     @property
-    def seat(self) -> Seat:
+    def settings(self) -> AgentSettings:
         peers = self.peers
-        return Seat(self.agent.id, self.algorithm, peers.period, peers.directed, peers.timeout)
+        return AgentSettings(
+            self.agent.id, self.algorithm, peers.period, peers.directed, peers.timeout
+        )
 
     @property
     def scenario(self) -> str:
         return self.fingerprint(self.peers.period, self.peers.directed)
 
     @property
-    def roster(self) -> terms.Terms:
-        gone: terms.Terms = {terms.LEFT + name: (2**61, "", True) for name in self.retired}
-        return gone | terms.counter(terms.ENROLLED, self.members)
+    def roster(self) -> shared.SharedSettings:
+        gone: shared.SharedSettings = {
+            shared.LEFT + name: (2**61, "", True) for name in self.retired
+        }
+        return gone | shared.counter(shared.ENROLLED, self.members)
 
     @property
     def fixed_part(self) -> "NodeConfig":
@@ -115,7 +119,7 @@ def load_config(path: Path) -> NodeConfig:
         if isinstance(document.get("agent"), list):
             raise InputError("this is a scenario; `peerwatt deploy` splits it into node configs")
         config = convert(document, NodeConfig)
-        check_facts(config, path.parent)
+        check_public_config(config, path.parent)
         _check(config)
     return config
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TypeVar
 
 from peerwatt.node.net.links import Handlers, Links, Wiring
-from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.agent import ProtocolAgent
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging.rounds import Work
 from peerwatt.protocol.state.ledger import Ledger
@@ -21,14 +21,14 @@ T = TypeVar("T")
 class Node:
     def __init__(
         self,
-        make_agent: Callable[[int, float], Agent],
+        make_agent: Callable[[int, float], ProtocolAgent],
         wiring: Wiring,
         solver: Executor,
         save: Callable[[Ledger], None] = lambda _: None,
     ) -> None:
         """`make_agent` is given an incarnation and the time. `solver` must have one thread."""
         self.agent = agent = make_agent(secrets.randbits(62), time.time())
-        self.id = agent.seat.id
+        self.id = agent.settings.id
         self.log = logging.LoggerAdapter(logging.getLogger("peerwatt"), {"agent": self.id})
         self.bytes_sent = self.bytes_received = 0
         self.storage_problem: str | None = None

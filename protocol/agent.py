@@ -10,13 +10,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from peerwatt.protocol.epoch import Owner, Seat, run_epoch
+from peerwatt.protocol.epoch import AgentSettings, Owner, run_epoch
 from peerwatt.protocol.errors import InfeasibleError, InputError, PeerError, PeerwattError
 from peerwatt.protocol.messaging import wire
 from peerwatt.protocol.messaging.link import Epoch, Link, Neighbour, Outbox
 from peerwatt.protocol.messaging.rounds import Net, Steps, Work
 from peerwatt.protocol.progress import Progress
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 
 TICKS_PER_TIMEOUT = 5
@@ -24,10 +24,10 @@ TICKS_PER_TIMEOUT = 5
 log = logging.getLogger("peerwatt")
 
 
-class Agent:
+class ProtocolAgent:
     def __init__(
         self,
-        seat: Seat,
+        settings: AgentSettings,
         neighbours: Iterable[Neighbour],
         owner: Owner,
         ledger: Ledger,
@@ -35,7 +35,7 @@ class Agent:
         now: float,
     ) -> None:
         """`incarnation` must differ each time that this agent starts."""
-        self.seat, self.owner, self.ledger = seat, owner, ledger
+        self.settings, self.owner, self.ledger = settings, owner, ledger
         self.memory: dict[str, Any] = {}  # what an algorithm keeps for a warm start
         self.outbox: Outbox = []
         self.hangups: list[tuple[str, str]] = []
@@ -45,16 +45,16 @@ class Agent:
         self._last_tick = now
         self._awaited: Work | None = None
         self._steps: Steps[None] | None = None
-        self._learn(terms.counter(terms.WINDOW, owner.window_at(now)))
+        self._learn(shared.counter(shared.WINDOW, owner.window_at(now)))
         # Fresh agents all start in the same epoch, so a new network needs no second one.
-        self._enter((ledger.plan.epoch + 1, seat.id) if ledger.plan else (1, ""))
+        self._enter((ledger.plan.epoch + 1, settings.id) if ledger.plan else (1, ""))
 
     @property
     def waiting_for(self) -> list[str]:
         apart = {
             link.id
             for link in self.links.values()
-            if not link.connected and not terms.has_left(self.ledger.terms, link.id)
+            if not link.connected and not shared.has_left(self.ledger.shared, link.id)
         }
         return sorted(apart | self._net.missing)
 
@@ -97,10 +97,10 @@ class Agent:
         return False
 
     def until_next_tick(self, now: float) -> float:
-        return min(self.seat.timeout / TICKS_PER_TIMEOUT, self.owner.until_next_window(now))
+        return min(self.settings.timeout / TICKS_PER_TIMEOUT, self.owner.until_next_window(now))
 
     def tick(self, now: float) -> None:
-        timeout, changed = self.seat.timeout, False
+        timeout, changed = self.settings.timeout, False
         # After a stall of our own, or a step of the clock, silence proves nothing about others.
         stalled = not 0 <= now - self._last_tick <= timeout / 2
         self._last_tick = now
@@ -111,7 +111,7 @@ class Agent:
                 link.silent = changed = True
                 self._reject(link, f"silent for {timeout:g} s")
             link.say(wire.Ping(now))
-        if self._learn(terms.counter(terms.WINDOW, self.owner.window_at(now))) or changed:
+        if self._learn(shared.counter(shared.WINDOW, self.owner.window_at(now))) or changed:
             self._open()
 
     def solved(self, work: Work, result: Any) -> None:
@@ -125,7 +125,9 @@ class Agent:
         self.ledger = ledger
         self._open()
 
-    def rewire(self, neighbours: Iterable[Neighbour], roster: terms.Terms, now: float) -> None:
+    def rewire(
+        self, neighbours: Iterable[Neighbour], roster: shared.SharedSettings, now: float
+    ) -> None:
         """Follow a changed config."""
         wanted = {each.id: each for each in neighbours}
         changed = self._learn(roster)
@@ -157,16 +159,16 @@ class Agent:
     def _on_open(self, link: Link, message: wire.Open, now: float) -> None:
         if not 0 < message.number < 2**62:
             raise PeerError(f"epoch {message.number} is out of range")
-        theirs, epoch = terms.from_wire(message.terms), (message.number, message.origin)
-        if theirs != self.ledger.terms:
+        theirs, epoch = shared.from_wire(message.shared), (message.number, message.origin)
+        if theirs != self.ledger.shared:
             try:
-                self.owner.check_terms(terms.values(theirs), now)
+                self.owner.check_shared(shared.values(theirs), now)
             except InputError as error:
                 raise PeerError(f"its terms are wrong: {error}") from None
         restarted = link.incarnation not in (None, message.incarnation)
         link.incarnation = message.incarnation
         learned = self._learn(theirs)
-        agreed = theirs == self.ledger.terms
+        agreed = theirs == self.ledger.shared
         if restarted or (learned and epoch <= self.epoch) or (not agreed and epoch >= self.epoch):
             return self._open(message.number)
         if epoch > self.epoch:
@@ -178,16 +180,16 @@ class Agent:
             if self._halted:
                 link.say(self._halted)
 
-    def _learn(self, news: terms.Terms) -> bool:
-        merged = terms.merged(self.ledger.terms, news)
-        if merged is self.ledger.terms:
+    def _learn(self, news: shared.SharedSettings) -> bool:
+        merged = shared.merged(self.ledger.shared, news)
+        if merged is self.ledger.shared:
             return False
-        self.ledger = replace(self.ledger, terms=merged)
+        self.ledger = replace(self.ledger, shared=merged)
         self.ledger = replace(self.ledger, own=self.owner.advance(self.ledger))
         return True
 
     def _open(self, seen: int = 0) -> None:
-        self._enter((max(self.epoch[0], seen) + 1, self.seat.id))
+        self._enter((max(self.epoch[0], seen) + 1, self.settings.id))
 
     def _enter(self, epoch: Epoch) -> None:
         self.epoch = epoch
@@ -198,12 +200,12 @@ class Agent:
             link.reset()
             self._announce(link)
         present = [link for link in self.links.values() if not link.silent]
-        self._net = Net(present, self.seat.period, self._reject)
+        self._net = Net(present, self.settings.period, self._reject)
         self._steps = run_epoch(self, self._net, epoch[0], self.progress)
         self._advance()
 
     def _announce(self, link: Link) -> None:
-        link.say(wire.Open(*self.epoch, self._incarnation, link.consumed, self.ledger.terms))
+        link.say(wire.Open(*self.epoch, self._incarnation, link.consumed, self.ledger.shared))
 
     def _advance(self, result: Any = None) -> None:
         assert self._steps is not None
@@ -219,11 +221,11 @@ class Agent:
     def _fail(self, error: Exception) -> None:
         """Others hear only who failed: the cause may hold device data."""
         if not isinstance(error, PeerwattError):
-            log.error("unexpected error", exc_info=error, extra={"agent": self.seat.id})
+            log.error("unexpected error", exc_info=error, extra={"agent": self.settings.id})
         infeasible = isinstance(error, InfeasibleError)
-        self.progress.own_reason = f"agent {self.seat.id}: {error}"
+        self.progress.own_reason = f"agent {self.settings.id}: {error}"
         what = "cannot keep its own limits" if infeasible else "could not do its local step"
-        self._halt(wire.Halt(infeasible, f"agent {self.seat.id} {what}"))
+        self._halt(wire.Halt(infeasible, f"agent {self.settings.id} {what}"))
 
     def _halt(self, message: wire.Halt) -> None:
         self._halted = message
@@ -238,18 +240,18 @@ class Agent:
     def _end(self) -> None:
         self._steps = self.work = self._awaited = None
         self._net.missing.clear()
-        me, ledger = self.seat.id, self.ledger
-        if not ledger.leaving or terms.has_left(ledger.terms, me):
+        me, ledger = self.settings.id, self.ledger
+        if not ledger.leaving or shared.has_left(ledger.shared, me):
             return
         # A commit has handed our allowance over. Without one we may forfeit it, but not if it is
         # negative: then the others' plans count on what we supply.
         if all(min(each.amount) >= 0 for each in ledger.allowances.values()):
-            gone = terms.changed(ledger.terms, {terms.LEFT + me: True}, me, self._last_tick)
+            gone = shared.changed(ledger.shared, {shared.LEFT + me: True}, me, self._last_tick)
             plan = ledger.plan
             if plan:
                 details = plan.details | {"devices": [], "cost": 0.0, "warnings": []}
                 plan = replace(plan, power=[0.0] * len(plan.power), details=details)
-            self.amend(replace(ledger, terms=gone, plan=plan, allowances={}))
+            self.amend(replace(ledger, shared=gone, plan=plan, allowances={}))
 
     def _reject(self, link: Link, reason: str) -> None:
         if link.connected:

@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Task, Vector
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 
 
@@ -34,7 +34,7 @@ class Sizes:
 class Census:
     present: int  # members, not counting those that have left and only relay
     planned: bool  # someone present has agreed a plan before
-    same_facts: bool
+    same_public: bool
     fraction: Vector  # our share of each row
     sizes: Sizes
 
@@ -43,10 +43,10 @@ def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census
     coupling, own = task.coupling, task.local.scales
     member = task.member * (not ledger.leaving)
     public = np.round([coupling.lower, coupling.upper, coupling.buy, coupling.sell], 9) + 0.0
-    facts = zlib.crc32(public.astype("<f8").tobytes())
-    counts = [1, not terms.has_left(ledger.terms, me), ledger.plan is not None, own.response]
+    checksum = zlib.crc32(public.astype("<f8").tobytes())
+    counts = [1, not shared.has_left(ledger.shared, me), ledger.plan is not None, own.response]
     logs = [own.power > 0, math.log(own.power or 1), own.price > 0, math.log(own.price or 1)]
-    maxima = np.array([own.steepest, -(own.power or 1e100), own.power, facts, -facts])
+    maxima = np.array([own.steepest, -(own.power or 1e100), own.power, checksum, -checksum])
     totals = yield from tree.total(np.concatenate([counts, logs, member]), maxima)
     agents, present, planned, response, powered, power, priced, price = totals[:8].tolist()
     steepest, least, most, high, low = totals[-5:].tolist()

@@ -42,7 +42,7 @@ class Local(Protocol):
     def quick(self) -> bool:
         """Whether a solve takes too little time to be worth a thread."""
 
-    def hold(self, share: Coupling, power: float) -> None:
+    def set_share(self, share: Coupling, power: float) -> None:
         """Take a share of the coupling: from now on residual = use − u, u within the share.
 
         `power` is the size of a typical agent's use, which solver tolerances must respect.
@@ -60,14 +60,14 @@ class Local(Protocol):
     def respond(self, price: Vector) -> Point | None:
         """argmin cost + price·use, or None if that is unbounded."""
 
-    def reach(self, direction: Vector) -> float:
+    def min_along(self, direction: Vector) -> float:
         """min direction·use."""
 
-    def unit(self) -> "Unit":
+    def unit(self) -> "GeneratingUnit":
         """Only for a problem with one separable choice in each row."""
 
 
-class Unit(NamedTuple):
+class GeneratingUnit(NamedTuple):
     """use = fixed − output, low ≤ output ≤ high; one more unit costs linear + curvature·output."""
 
     fixed: Vector

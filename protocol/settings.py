@@ -7,7 +7,9 @@ import msgspec
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
 
-class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class AlgorithmSettings(
+    msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
+):
     name: str = "auto"
     tolerance: Annotated[float, msgspec.Meta(ge=1e-9, lt=1)] = 1e-4
     max_rounds: Annotated[int, msgspec.Meta(ge=1)] = 20000

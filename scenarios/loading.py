@@ -22,9 +22,17 @@ from peerwatt.scenarios.files.checking import (
 )
 from peerwatt.scenarios.files.text import read_text_with_guess
 from peerwatt.scenarios.generic.forms import Problem
-from peerwatt.scenarios.generic.general import parties_of
-from peerwatt.scenarios.scenario import Scenario, graph_of, party_of
-from peerwatt.scenarios.schema import FORMAT, Facts, Grid, Network, Part, ScenarioFile, check_id
+from peerwatt.scenarios.generic.general import general_owners
+from peerwatt.scenarios.scenario import Scenario, graph_of, make_owner
+from peerwatt.scenarios.schema import (
+    FORMAT,
+    AgentConfig,
+    Grid,
+    Network,
+    PublicConfig,
+    ScenarioFile,
+    check_id,
+)
 
 _AGENT_KEYS = ("id", "device", "buses", "safe_power")
 
@@ -51,44 +59,55 @@ def from_document(document: dict[str, Any], folder: Path = Path()) -> Scenario:
     file = convert(document | ({"agent": []} if isinstance(agents, list) else {}), ScenarioFile)
     if not agents:
         raise InputError("there is no [[agent]]")
-    facts = Facts(**{key: getattr(file, key) for key in Facts.__struct_fields__})
-    check_facts(facts, folder)
-    parts, owner_of = _parts(agents, bool(file.line))
-    _join_circuits(facts, parts)
+    public = PublicConfig(**{key: getattr(file, key) for key in PublicConfig.__struct_fields__})
+    check_public_config(public, folder)
+    configs, owner_of = _agent_configs(agents, bool(file.line))
+    _join_circuits(public, configs)
     lines, ties = file.line, None
     if file.line or owner_of:
-        lines, ties = _join_lines(file, facts, parts, owner_of, folder)
-    parties = {name: party_of(facts, part, folder, live=False) for name, part in parts.items()}
-    graph = graph_of(file.network, list(parts), ties)
+        lines, ties = _join_lines(file, public, configs, owner_of, folder)
+    owners = {
+        name: make_owner(public, config, folder, live=False) for name, config in configs.items()
+    }
+    graph = graph_of(file.network, list(configs), ties)
     return Scenario(
-        facts, file.network, graph, parties, parts, lines, folder, _warnings(facts, parts, folder)
+        public,
+        file.network,
+        graph,
+        owners,
+        configs,
+        lines,
+        folder,
+        _warnings(public, configs, folder),
     )
 
 
 def from_problem(problem: Problem, network: Network) -> Scenario:
-    parties = parties_of(problem)
-    facts = Facts(format=FORMAT, name=type(problem).__name__.lower())
-    return Scenario(facts, network, graph_of(network, list(parties)), parties)
+    owners = general_owners(problem)
+    public = PublicConfig(format=FORMAT, name=type(problem).__name__.lower())
+    return Scenario(public, network, graph_of(network, list(owners)), owners)
 
 
-def check_facts(facts: Facts, folder: Path) -> None:
-    start = facts.horizon.start
-    if facts.horizon.rolling and not (start and start.tzinfo):
+def check_public_config(public: PublicConfig, folder: Path) -> None:
+    start = public.horizon.start
+    if public.horizon.rolling and not (start and start.tzinfo):
         raise InputError("horizon.rolling: it needs horizon.start, with a UTC offset")
     if start and not 1970 < start.year < 9000:
         raise InputError(f"horizon.start: the year {start.year} is out of range")
-    if facts.consensus and (facts.grid != Grid() or facts.circuit or facts.horizon.rolling):
+    if public.consensus and (public.grid != Grid() or public.circuit or public.horizon.rolling):
         raise InputError("consensus: such a problem has no grid, circuits or rolling horizon")
-    names = [circuit.name for circuit in facts.circuit]
+    names = [circuit.name for circuit in public.circuit]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"circuit {twice[0]}: name: used twice")
-    site = Site(facts, Part(id=""), folder)
+    site = Site(public, AgentConfig(id=""), folder)
     site.tariff(site.first_ledger(1)).check()
 
 
-def _parts(agents: list[Any], has_lines: bool) -> tuple[dict[str, Part], dict[str, str]]:
+def _agent_configs(
+    agents: list[Any], has_lines: bool
+) -> tuple[dict[str, AgentConfig], dict[str, str]]:
     """Each agent's part, and the agent that each bus belongs to."""
-    parts: dict[str, Part] = {}
+    configs: dict[str, AgentConfig] = {}
     owner_of: dict[str, str] = {}
     taken = set()
     for number, table in enumerate(agents, 1):
@@ -101,17 +120,17 @@ def _parts(agents: list[Any], has_lines: bool) -> tuple[dict[str, Part], dict[st
             if name.lower() in taken:
                 raise InputError("id: used twice (upper and lower case count as the same)")
             taken.add(name.lower())
-            parts[name] = _part(table)
+            configs[name] = _agent_config(table)
             with within("buses"):
                 for bus in convert(table.get("buses", [name] if has_lines else []), list[str]):
                     if owner_of.setdefault(bus, name) != name:
                         raise InputError(f"{bus!r} belongs to {owner_of[bus]}")
                 if table.get("buses") == []:
                     raise InputError("expected one bus or more")
-    return parts, owner_of
+    return configs, owner_of
 
 
-def _part(table: dict[str, Any]) -> Part:
+def _agent_config(table: dict[str, Any]) -> AgentConfig:
     own = {key: table[key] for key in ("id", "device", "safe_power") if key in table}
     rest = {key: value for key, value in table.items() if key not in _AGENT_KEYS}
     if (
@@ -126,59 +145,63 @@ def _part(table: dict[str, Any]) -> Part:
         own["device"] = [rest]
     check_numbers(table)
     # Date-times become text, so that a part reads the same from TOML, JSON and stored state.
-    return convert(msgspec.to_builtins(own), Part)
+    return convert(msgspec.to_builtins(own), AgentConfig)
 
 
-def _join_circuits(facts: Facts, parts: dict[str, Part]) -> None:
-    for circuit in facts.circuit:
+def _join_circuits(public: PublicConfig, configs: dict[str, AgentConfig]) -> None:
+    for circuit in public.circuit:
         with within(f"circuit {circuit.name}: members"):
             if not circuit.members:
                 raise InputError("expected one agent or more")
             for member in dict.fromkeys(circuit.members):
-                if member not in parts:
-                    raise unknown("agent", member, parts)
-                parts[member] = replace(
-                    parts[member], circuits=[*parts[member].circuits, circuit.name]
+                if member not in configs:
+                    raise unknown("agent", member, configs)
+                configs[member] = replace(
+                    configs[member], circuits=[*configs[member].circuits, circuit.name]
                 )
 
 
 def _join_lines(
-    file: ScenarioFile, facts: Facts, parts: dict[str, Part], owner_of: dict[str, str], folder: Path
+    file: ScenarioFile,
+    public: PublicConfig,
+    configs: dict[str, AgentConfig],
+    owner_of: dict[str, str],
+    folder: Path,
 ) -> tuple[list[Any], list[tuple[str, str]]]:
     if (
-        facts.consensus
-        or facts.circuit
-        or facts.grid not in (Grid(), Grid(import_limit=0, export_limit=0))
+        public.consensus
+        or public.circuit
+        or public.grid not in (Grid(), Grid(import_limit=0, export_limit=0))
     ):
         raise InputError(
             "with [[line]] there is no [grid] or [[circuit]]; model a connection as a generator"
         )
-    if busless := [name for name in parts if name not in owner_of.values()]:
+    if busless := [name for name in configs if name not in owner_of.values()]:
         raise InputError(f"agent {busless[0]}: buses: missing")
     lines, capacity = areas.checked_lines(file.line, owner_of), 0.0
     if any(abs(side) == float("inf") for line in lines for side in flow_range(line)):
-        capacity = sum(_capacity(facts, part, folder) for part in parts.values())
+        capacity = sum(_capacity(public, config, folder) for config in configs.values())
     by_agent, ties = areas.split(lines, owner_of, 3 * capacity)
     for name, area in by_agent.items():
-        parts[name] = replace(parts[name], area=area)
+        configs[name] = replace(configs[name], area=area)
     return lines, ties
 
 
-def _capacity(facts: Facts, part: Part, folder: Path) -> float:
+def _capacity(public: PublicConfig, config: AgentConfig, folder: Path) -> float:
     """The most that an agent draws or supplies in any slot."""
-    site = party_of(facts, part, folder, live=False)
+    site = make_owner(public, config, folder, live=False)
     try:
         local = site.build(site.first_ledger(1)).local
     except InfeasibleError:
         return 0.0
-    return local.scales.power * facts.horizon.slots
+    return local.scales.power * public.horizon.slots
 
 
-def _warnings(facts: Facts, parts: dict[str, Part], folder: Path) -> list[str]:
-    site = Site(facts, Part(id=""), folder)
+def _warnings(public: PublicConfig, configs: dict[str, AgentConfig], folder: Path) -> list[str]:
+    site = Site(public, AgentConfig(id=""), folder)
     warnings = site.tariff(site.first_ledger(1)).horizon.warnings
     costs = {"cost", "cost_points", "shortfall_cost"}
-    costed = any(costs & device.keys() for part in parts.values() for device in part.device)
-    if facts.grid.objective == "peak" and (costed or facts.grid.price):
+    costed = any(costs & device.keys() for config in configs.values() for device in config.device)
+    if public.grid.objective == "peak" and (costed or public.grid.price):
         warnings.append("the objective is the peak, so prices and costs play no part")
     return warnings

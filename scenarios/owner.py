@@ -9,42 +9,42 @@ from typing import Any
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Form, Task
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.general import GeneralLocal
-from peerwatt.scenarios.solving.statement import Layout, Recipe
+from peerwatt.scenarios.solving.model import Layout, ModelTemplate
 
 Solver = FastLocal | GeneralLocal
 
 
 @dataclass
-class Posed:
+class Formulation:
     """A local problem before it is compiled. The central reference starts from here too."""
 
     form: Form
-    recipe: Recipe
+    template: ModelTemplate
     coupling: Coupling
     task: Callable[[Solver, Layout], Task]
     link_sizes: dict[str, int]
 
 
-class Party(ABC):
+class ProblemOwner(ABC):
     """Implements the protocol's `Owner`. These defaults suit a problem that never changes."""
 
     @abstractmethod
-    def pose(self, ledger: Ledger) -> Posed: ...
+    def formulate(self, ledger: Ledger) -> Formulation: ...
 
     @abstractmethod
     def kinds(self, thorough: bool) -> set[str]:
         """The kinds of problem that its own part allows. Only `thorough` may compile it."""
 
     def build(self, ledger: Ledger) -> Task:
-        posed = self.pose(ledger)
-        return posed.task(*local_solver(posed.recipe))
+        formulation = self.formulate(ledger)
+        return formulation.task(*local_solver(formulation.template))
 
     def first_ledger(self, members: int) -> Ledger:
-        return Ledger({}, terms.counter(terms.ENROLLED, members))
+        return Ledger({}, shared.counter(shared.ENROLLED, members))
 
     def advance(self, ledger: Ledger) -> dict[str, Any]:
         return ledger.own
@@ -55,8 +55,8 @@ class Party(ABC):
     def until_next_window(self, now: float) -> float:
         return math.inf
 
-    def check_terms(self, values: dict[str, Any], now: float) -> None:
-        if values.get(terms.WINDOW, 0) > self.window_at(now) + 1:
+    def check_shared(self, values: dict[str, Any], now: float) -> None:
+        if values.get(shared.WINDOW, 0) > self.window_at(now) + 1:
             raise InputError("its clock is more than a slot ahead of ours")
         self.check_changes(operator_changes(values))
 
@@ -69,5 +69,5 @@ def operator_changes(values: dict[str, Any]) -> dict[str, Any]:
     return {
         key: value
         for key, value in values.items()
-        if key not in (terms.ENROLLED, terms.WINDOW) and not key.startswith(terms.LEFT)
+        if key not in (shared.ENROLLED, shared.WINDOW) and not key.startswith(shared.LEFT)
     }

@@ -10,27 +10,29 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.protocol import algorithms
-from peerwatt.protocol.agent import Agent
-from peerwatt.protocol.epoch import Seat
+from peerwatt.protocol.agent import ProtocolAgent
+from peerwatt.protocol.epoch import AgentSettings
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.graphs import Edge, Graph, shaped
 from peerwatt.protocol.messaging.link import Neighbour
-from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.settings import AlgorithmSettings
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.files.checking import convert, within
-from peerwatt.scenarios.generic.consensus import consensus_party
-from peerwatt.scenarios.owner import Party
-from peerwatt.scenarios.schema import Facts, Line, Network, Part
+from peerwatt.scenarios.generic.consensus import consensus_owner
+from peerwatt.scenarios.owner import ProblemOwner
+from peerwatt.scenarios.schema import AgentConfig, Line, Network, PublicConfig
 
 
 @dataclass
 class Scenario:
-    facts: Facts
+    public: PublicConfig
     network: Network
     graph: Graph
-    parties: Mapping[str, Party]
-    parts: dict[str, Part] = field(default_factory=dict)  # none for a problem stated in Python
+    owners: Mapping[str, ProblemOwner]
+    configs: dict[str, AgentConfig] = field(
+        default_factory=dict
+    )  # none for a problem stated in Python
     lines: list[Line] = field(default_factory=list)
     folder: Path = Path()
     warnings: list[str] = field(default_factory=list)
@@ -38,17 +40,17 @@ class Scenario:
     def adjust(self, **settings: Any) -> None:
         """Override keys of `[algorithm]`; None leaves one as it is."""
         given = {key: value for key, value in settings.items() if value is not None}
-        table = msgspec.to_builtins(self.facts.algorithm)
+        table = msgspec.to_builtins(self.public.algorithm)
         if given.get("name", table.get("name")) != table.get("name", given.get("name")):
             # One method's step or penalty means nothing to another.
             table = {key: table[key] for key in ("tolerance", "max_rounds") if key in table}
-        self.facts = replace(self.facts, algorithm=convert(table | given, Settings))
+        self.public = replace(self.public, algorithm=convert(table | given, AlgorithmSettings))
         vars(self).pop("settings", None)
 
     @cached_property
-    def settings(self) -> Settings:
+    def settings(self) -> AlgorithmSettings:
         """With `auto` resolved. Raises InputError for a method that does not fit."""
-        chosen = self.facts.algorithm
+        chosen = self.public.algorithm
         kinds = self._kinds(thorough=chosen.name not in ("auto", "edge-admm"))
         with within("algorithm"):
             return replace(chosen, name=algorithms.choose(chosen.name, kinds, self.graph.kind))
@@ -64,35 +66,37 @@ class Scenario:
     def directed(self) -> bool:
         return bool(self.graph.kind != "undirected")
 
-    def spawn(self, name: str, ledger: Ledger | None, incarnation: int, now: float) -> Agent:
-        seat = Seat(
+    def spawn(
+        self, name: str, ledger: Ledger | None, incarnation: int, now: float
+    ) -> ProtocolAgent:
+        settings = AgentSettings(
             name, self.settings, len(self.graph.phases), self.directed, self.network.timeout
         )
-        party = self.parties[name]
-        ledger = ledger or party.first_ledger(len(self.parties))
-        return Agent(seat, self.neighbours[name], party, ledger, incarnation, now)
+        owner = self.owners[name]
+        ledger = ledger or owner.first_ledger(len(self.owners))
+        return ProtocolAgent(settings, self.neighbours[name], owner, ledger, incarnation, now)
 
     def follow_clock(self) -> None:
         """Let a rolling horizon roll. Otherwise its first window is planned, once."""
-        for party in self.parties.values():
-            if isinstance(party, Site):
-                party.live = True
+        for owner in self.owners.values():
+            if isinstance(owner, Site):
+                owner.live = True
 
     def _kinds(self, thorough: bool) -> set[str]:
-        parties = list(self.parties.values())
-        kinds = parties[0].kinds(thorough)
-        for party in parties[1:]:
+        owners = list(self.owners.values())
+        kinds = owners[0].kinds(thorough)
+        for owner in owners[1:]:
             if len(kinds) > 1:  # the last kind left is the form, which all share
-                kinds &= party.kinds(thorough)
+                kinds &= owner.kinds(thorough)
         return kinds
 
 
-def party_of(facts: Facts, part: Part, folder: Path, live: bool) -> Party:
+def make_owner(public: PublicConfig, config: AgentConfig, folder: Path, live: bool) -> ProblemOwner:
     """One agent's side, with its keys checked."""
-    with within(f"agent {part.id}"):
-        if facts.consensus:
-            return consensus_party(facts.consensus, part, folder)
-        site = Site(facts, part, folder, live)
+    with within(f"agent {config.id}"):
+        if public.consensus:
+            return consensus_owner(public.consensus, config, folder)
+        site = Site(public, config, folder, live)
         site.check()
         return site
 

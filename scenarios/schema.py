@@ -9,14 +9,14 @@ import msgspec
 from msgspec import Meta
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.settings import AlgorithmSettings
+from peerwatt.protocol.settings import Positive as Positive
 from peerwatt.scenarios.tables.series import CsvSeries
 
 FORMAT = 1
 MAX_SLOTS = 10_000
 
 Series = float | list[float] | CsvSeries
-Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]
 Fraction = Annotated[float, Meta(gt=0, le=1)]
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
@@ -34,20 +34,20 @@ def check_id(name: object) -> None:
         )
 
 
-class Table(
+class TomlTable(
     msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, kw_only=True
 ):
     pass
 
 
-class HorizonTable(Table, frozen=True, kw_only=True):
+class HorizonTable(TomlTable, frozen=True, kw_only=True):
     slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS)] = 1
     minutes: Annotated[float, Meta(gt=0, le=527_040)] = 60
     start: datetime | None = None
     rolling: bool = False
 
 
-class Grid(Table, frozen=True, kw_only=True):
+class Grid(TomlTable, frozen=True, kw_only=True):
     objective: Literal["cost", "peak"] = "cost"
     price: Series = 0.0
     export_price: Series | None = None
@@ -55,13 +55,13 @@ class Grid(Table, frozen=True, kw_only=True):
     export_limit: Series | None = None
 
 
-class Circuit(Table, frozen=True, kw_only=True):
+class Circuit(TomlTable, frozen=True, kw_only=True):
     name: Name
     limit: Series
     members: list[str] = []
 
 
-class Network(Table, frozen=True, kw_only=True):
+class Network(TomlTable, frozen=True, kw_only=True):
     shape: Shape | None = None
     seed: int = 0
     links: list[tuple[str, str]] | None = None
@@ -70,7 +70,7 @@ class Network(Table, frozen=True, kw_only=True):
     timeout: Annotated[float, Meta(ge=0.1)] = 10.0
 
 
-class Line(Table, frozen=True, kw_only=True):
+class Line(TomlTable, frozen=True, kw_only=True):
     start: Name = msgspec.field(name="from")
     end: Name = msgspec.field(name="to")
     name: Name | None = None
@@ -84,7 +84,7 @@ class Line(Table, frozen=True, kw_only=True):
     fixed_loss: float = 0.0
 
 
-class ConsensusTable(Table, frozen=True, kw_only=True):
+class ConsensusTable(TomlTable, frozen=True, kw_only=True):
     size: Annotated[int, Meta(ge=1, le=MAX_SLOTS)]
     min: float | list[float]
     max: float | list[float]
@@ -92,7 +92,7 @@ class ConsensusTable(Table, frozen=True, kw_only=True):
     equalities: Annotated[int, Meta(ge=0, le=MAX_SLOTS)] = 0
 
 
-class Facts(Table, frozen=True, kw_only=True):
+class PublicConfig(TomlTable, frozen=True, kw_only=True):
     """What every agent knows."""
 
     format: int
@@ -103,7 +103,7 @@ class Facts(Table, frozen=True, kw_only=True):
     grid: Grid = Grid()
     circuit: list[Circuit] = []
     consensus: ConsensusTable | None = None
-    algorithm: Settings = Settings()
+    algorithm: AlgorithmSettings = AlgorithmSettings()
 
     def fingerprint(self, *more: Any) -> str:
         """Equal for agents that may plan together."""
@@ -113,13 +113,13 @@ class Facts(Table, frozen=True, kw_only=True):
         return hashlib.sha256(packed).hexdigest()[:32]
 
 
-class ScenarioFile(Facts, frozen=True, kw_only=True):
+class ScenarioFile(PublicConfig, frozen=True, kw_only=True):
     network: Network = Network()
     line: list[Line] = []
     agent: list[Any] = []
 
 
-class Area(Table, frozen=True, kw_only=True):
+class Area(TomlTable, frozen=True, kw_only=True):
     """One agent's part of a power grid."""
 
     buses: dict[str, float]  # with a bound on each angle, in radians, that no plan exceeds
@@ -128,7 +128,7 @@ class Area(Table, frozen=True, kw_only=True):
     reactance: Positive  # the whole grid's median; it sets the unit of angles
 
 
-class Part(Table, frozen=True, kw_only=True):
+class AgentConfig(TomlTable, frozen=True, kw_only=True):
     """What only one agent knows."""
 
     id: str

@@ -17,7 +17,7 @@ def simulate(
     fault_kinds: Collection[str] = (),
     watch: Callable[[Progress], None] = lambda _: None,
 ) -> Result:
-    simulator = Simulator(list(scenario.parties), scenario.spawn, seed)
+    simulator = Simulator(list(scenario.owners), scenario.spawn, seed)
     began = time.perf_counter()
     story = faults.inject(simulator, fault_kinds) if fault_kinds else []
     first = next(iter(simulator.agents.values()))

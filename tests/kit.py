@@ -42,7 +42,7 @@ def simulated(scenario, **options):
 def simulator_of(scenario_document, seed=0, now=0.0):
     scenario = loading.from_document(scenario_document)
     scenario.follow_clock()
-    return Simulator(list(scenario.parties), scenario.spawn, seed, now)
+    return Simulator(list(scenario.owners), scenario.spawn, seed, now)
 
 
 def amend(simulator, name, change, *arguments):

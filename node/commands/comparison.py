@@ -74,9 +74,11 @@ def plot(entries: list[Entry], scenario: Scenario, path: Path) -> None:
             marker="o",
             markevery=[-1] * bool(errors),
         )
-    axes.axhline(scenario.facts.algorithm.tolerance, color="grey", linestyle=":", label="tolerance")
+    axes.axhline(
+        scenario.public.algorithm.tolerance, color="grey", linestyle=":", label="tolerance"
+    )
     axes.set(xlabel="round", ylabel="true error (objective or limit, relative)")
-    axes.set_title(scenario.facts.name, parse_math=False)
+    axes.set_title(scenario.public.name, parse_math=False)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=120)

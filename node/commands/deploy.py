@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from peerwatt.node.deploy.deployment import Outcome
+    from peerwatt.node.deploy.deployment import Deployed
 
 TARGETS = ("compose", "lan", "kubernetes")
 
@@ -52,7 +52,7 @@ def deploy(
         print(*_summary(outcome, out), sep="\n", file=sys.stderr)
 
 
-def _summary(outcome: "Outcome", out: Path) -> Iterator[str]:
+def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
     from peerwatt.node.deploy import compose, kubernetes
     from peerwatt.node.deploy.record import OPERATOR
 

@@ -117,7 +117,7 @@ def ev(
     from peerwatt.scenarios.importers.ev import import_sessions
     from peerwatt.scenarios.importers.session_columns import ColumnChoices
     from peerwatt.scenarios.tables.series import CsvSeries
-    from peerwatt.scenarios.tables.table import Settings
+    from peerwatt.scenarios.tables.table import ReadOptions
 
     price_keys = {
         "column": price_column,
@@ -147,7 +147,7 @@ def ev(
         columns=ColumnChoices(
             arrival_column, departure_column, duration_column, energy_column, energy_unit, id_column
         ),
-        settings=Settings(encoding, separator, decimal, date_order, timezone, filters, "--"),
+        settings=ReadOptions(encoding, separator, decimal, date_order, timezone, filters, "--"),
     )
     _save(imported, output, file, *([prices] if prices else []))
 

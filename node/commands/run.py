@@ -77,7 +77,7 @@ def run(
         decay=decay,
     )
     with within(source):
-        title = f"{scenario.facts.name}: {len(scenario.parties)} agents, {scenario.settings.name}"
+        title = f"{scenario.public.name}: {len(scenario.owners)} agents, {scenario.settings.name}"
     if out:
         saving.prepare(out)
 
@@ -113,7 +113,7 @@ def _report(
     from peerwatt.node.commands import saving, summary
     from peerwatt.scenarios.results import collect
     from peerwatt.scenarios.results.baseline import acting_alone
-    from peerwatt.scenarios.results.result import EXIT_CODES
+    from peerwatt.scenarios.results.fields import EXIT_CODES
 
     if verify:
         collect.verify(result, scenario)

@@ -13,14 +13,15 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.progress import Check
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import read_document, unknown, within
-from peerwatt.scenarios.results import baseline as alone
-from peerwatt.scenarios.results.baseline import Alone
-from peerwatt.scenarios.results.result import EXIT_CODES, FORMAT, Result
+from peerwatt.scenarios.results.baseline import FORMAT as BASELINE_FORMAT
+from peerwatt.scenarios.results.baseline import Baseline
+from peerwatt.scenarios.results.fields import EXIT_CODES, FORMAT
+from peerwatt.scenarios.results.result import Result
 
 T = TypeVar("T")
 
 
-class _Device(msgspec.Struct):
+class _DeviceReport(msgspec.Struct):
     """The keys of a device's report that a reader relies on."""
 
     model: str
@@ -37,7 +38,7 @@ def prepare(folder: Path) -> None:
         raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
 
 
-def save(result: Result, baseline: Alone, folder: Path) -> None:
+def save(result: Result, baseline: Baseline, folder: Path) -> None:
     table = result.table()
     files = {
         "result.json": result.to_json() + "\n",
@@ -49,7 +50,7 @@ def save(result: Result, baseline: Alone, folder: Path) -> None:
         write_atomically(folder / name, text.encode())
 
 
-def load(folder: Path) -> tuple[Result, Alone]:
+def load(folder: Path) -> tuple[Result, Baseline]:
     """`folder` may also be a result's own file, such as `run --json` prints."""
     path = folder if folder.is_file() else folder / "result.json"
     if not path.exists():
@@ -61,10 +62,10 @@ def load(folder: Path) -> tuple[Result, Alone]:
         _check(result)
     beside = path.with_name("alone.json")
     if path.name != "result.json" or not beside.exists():
-        return result, Alone(reason="it was not saved with this result; `run --out` saves it")
-    document = read_document(beside, alone.FORMAT)
+        return result, Baseline(reason="it was not saved with this result; `run --out` saves it")
+    document = read_document(beside, BASELINE_FORMAT)
     with within(beside):
-        baseline = _decoded(document, Alone)
+        baseline = _decoded(document, Baseline)
         if baseline.objective is not None:
             series = {"power": baseline.power} | {
                 f"circuits.{name}": baseline.circuits.get(name, []) for name in result.circuits
@@ -108,7 +109,7 @@ def _series(result: Result) -> Iterator[tuple[str, Sized]]:
     for name, agent in result.agents.items():
         yield f"agents.{name}.power", agent.power
         with within(f"agents.{name}.devices"):
-            devices = _decoded(agent.devices, list[_Device])
+            devices = _decoded(agent.devices, list[_DeviceReport])
         yield from ((f"agents.{name}.devices.power", each.power) for each in devices)
     yield from ((f"bus_prices.{bus}", price) for bus, price in result.bus_prices.items())
     tables: dict[str, Any] = {"grid": result.grid} if result.grid else {}

@@ -22,10 +22,10 @@ def status(
     import asyncio
     from contextlib import suppress
 
-    from peerwatt.node.commands.status_client import Survey
+    from peerwatt.node.commands.status_client import StatusClient
 
-    survey = Survey(urls, timeout, ca, as_json)
+    client = StatusClient(urls, timeout, ca, as_json)
     if not watch:
-        raise Exit(0 if asyncio.run(survey.once()) else 1)
+        raise Exit(0 if asyncio.run(client.once()) else 1)
     with suppress(KeyboardInterrupt):
-        asyncio.run(survey.watch(interval))
+        asyncio.run(client.watch(interval))

@@ -9,43 +9,23 @@ from pathlib import Path
 
 import aiohttp
 import msgspec
-from yarl import URL
 
+from peerwatt.node.net.client import base_url, explain
+from peerwatt.node.net.replies import StatusReply
 from peerwatt.protocol.errors import InputError
 
-HTTP_PORT = 8400
 AT_ONCE = 64
 MAX_ANSWER = 2**22
 
 
-class _Link(msgspec.Struct):
-    id: str
-    connected: bool
-    problem: str | None = None
-
-
-class _Status(msgspec.Struct):
-    id: str
-    state: str
-    epoch: int
-    round: int
-    members: int
-    gap: float | None
-    waiting_for: list[str]
-    neighbours: list[_Link]
-    expected_members: int | None = None
-    reason: str | None = None
-    left: bool = False
-
-
-class _Answer(msgspec.Struct):
+class _Reply(msgspec.Struct):
     url: str
-    status: _Status | None = None
+    status: StatusReply | None = None
     raw: bytes = b""
     problem: str = ""
 
 
-class Survey:
+class StatusClient:
     def __init__(self, urls: list[str], timeout: float, ca: Path | None, as_json: bool) -> None:
         self._urls, self._timeout, self._as_json = list(map(base_url, urls)), timeout, as_json
         try:
@@ -85,20 +65,20 @@ class Survey:
         connector = aiohttp.TCPConnector(ssl=self._tls, limit=0, force_close=True)
         return aiohttp.ClientSession(connector=connector)
 
-    async def _ask_all(self, session: aiohttp.ClientSession) -> list[_Answer]:
+    async def _ask_all(self, session: aiohttp.ClientSession) -> list[_Reply]:
         turns = asyncio.Semaphore(AT_ONCE)
 
-        async def ask(url: str) -> _Answer:
+        async def ask(url: str) -> _Reply:
             try:
                 async with turns, asyncio.timeout(self._timeout):
                     raw = await _fetch(session, url)
-                return _Answer(url, msgspec.json.decode(raw, type=_Status), raw)
+                return _Reply(url, msgspec.json.decode(raw, type=StatusReply), raw)
             except (OSError, aiohttp.ClientError, msgspec.DecodeError, ValueError) as error:
-                return _Answer(url, problem=explain(error))
+                return _Reply(url, problem=explain(error))
 
         return await asyncio.gather(*map(ask, self._urls))
 
-    def _text(self, answers: list[_Answer]) -> str:
+    def _text(self, answers: list[_Reply]) -> str:
         if self._as_json:
             found = {
                 each.url: msgspec.Raw(each.raw.strip()) if each.status else {"error": each.problem}
@@ -120,38 +100,7 @@ async def _fetch(session: aiohttp.ClientSession, url: str) -> bytes:
         return bytes(body)
 
 
-def base_url(text: str) -> str:
-    """Without a scheme it is HTTP, and then without a port it is the usual one."""
-    try:
-        url = URL(text if "://" in text else f"http://{text}")
-        if url.scheme not in ("http", "https") or not url.host:
-            raise ValueError
-        if "://" not in text and url.explicit_port is None:
-            url = url.with_port(HTTP_PORT)
-    except ValueError:
-        raise InputError(f"{text!r} is not a URL such as http://garage:8400") from None
-    return str(url).rstrip("/").removesuffix("/status")
-
-
-def explain(error: Exception) -> str:
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        cause = getattr(error.certificate_error, "verify_message", error.certificate_error)
-        return f"certificate: {cause}; --ca names the deployment's ca.pem"
-    if isinstance(error, aiohttp.ClientConnectorSSLError):
-        return "TLS failed; try http://"
-    if isinstance(error, aiohttp.ClientConnectorDNSError | UnicodeError):
-        return "name not found"
-    if isinstance(error, TimeoutError):
-        return "no answer in time"
-    if isinstance(error, aiohttp.ClientConnectorError):
-        refused = isinstance(error.os_error, ConnectionRefusedError)
-        return "connection refused" if refused else str(error.os_error.strerror or error).lower()
-    if isinstance(error, msgspec.DecodeError | ValueError):
-        return "the answer is not a peerwatt node's"
-    return "it hung up; is this the HTTP port, and should it be https://?"
-
-
-def _cells(answer: _Answer) -> list[str]:
+def _cells(answer: _Reply) -> list[str]:
     if not (status := answer.status):
         return [answer.url, "unreachable", answer.problem]
     up = sum(link.connected for link in status.neighbours)
@@ -167,7 +116,7 @@ def _cells(answer: _Answer) -> list[str]:
     ]
 
 
-def _remarks(status: _Status) -> Iterator[str]:
+def _remarks(status: StatusReply) -> Iterator[str]:
     if status.left:
         yield "it has left"
     if status.reason:

@@ -14,16 +14,17 @@ from msgspec.structs import replace
 
 from peerwatt.node.config import load_config, parse_address
 from peerwatt.node.daemon.state import StateFile
-from peerwatt.node.http.routes import HttpServer, Routes
+from peerwatt.node.http.routes import Routes
 from peerwatt.node.net import security
+from peerwatt.node.net.http_server import HttpServer
 from peerwatt.node.net.links import Wiring
 from peerwatt.node.net.listener import bind
 from peerwatt.node.runtime import Node
-from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.agent import ProtocolAgent
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios.files.checking import within
-from peerwatt.scenarios.scenario import party_of
+from peerwatt.scenarios.scenario import make_owner
 
 STOP_SECONDS = 3.0
 
@@ -36,8 +37,8 @@ class Service:
         self._modified = _modified(path)
         self._config = config = load_config(path)
         with within(path):
-            part = replace(config.agent, device=msgspec.to_builtins(config.agent.device))
-            self._party = party_of(config, part, folder.resolve(), live=True)
+            own = replace(config.agent, device=msgspec.to_builtins(config.agent.device))
+            self._owner = make_owner(config, own, folder.resolve(), live=True)
         peers, http = config.peers, config.http
         secret = (
             security.read_secret(folder / peers.secret_file).encode() if peers.secret_file else b""
@@ -50,8 +51,8 @@ class Service:
         )
         self._https = security.https_context(http.tls, folder) if http.tls else None
         self._state = StateFile(folder / config.state, config)
-        ledger = self._state.load(self._party.first_ledger(config.members))
-        self._ledger = replace(ledger, terms=terms.merged(ledger.terms, config.roster))
+        ledger = self._state.load(self._owner.first_ledger(config.members))
+        self._ledger = replace(ledger, shared=shared.merged(ledger.shared, config.roster))
 
     async def start(self, stack: AsyncExitStack, solver: Executor) -> None:
         config = self._config
@@ -61,8 +62,10 @@ class Service:
         ]
         neighbours = [each.neighbour() for each in config.neighbour]
 
-        def agent(incarnation: int, now: float) -> Agent:
-            return Agent(config.seat, neighbours, self._party, self._ledger, incarnation, now)
+        def agent(incarnation: int, now: float) -> ProtocolAgent:
+            return ProtocolAgent(
+                config.settings, neighbours, self._owner, self._ledger, incarnation, now
+            )
 
         wiring = Wiring(servers[0], config.addresses, config.scenario, self._security)
         self.node = node = Node(agent, wiring, solver, self._state.save)

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from peerwatt.node.config import NodeConfig
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.changes import over_new_config
 from peerwatt.scenarios.files.atomic import write_atomically
@@ -56,8 +56,8 @@ class StateFile:
         ledger = state.ledger
         if state.frame != self._frame:
             self._set_aside("the unit, horizon or circuits have changed, so it starts afresh")
-            roster = {k: v for k, v in ledger.terms.items() if k.startswith(terms.LEFT)}
-            return replace(fresh, terms=fresh.terms | roster, leaving=ledger.leaving)
+            roster = {k: v for k, v in ledger.shared.items() if k.startswith(shared.LEFT)}
+            return replace(fresh, shared=fresh.shared | roster, leaving=ledger.leaving)
         if state.configured != self._devices and "devices" in ledger.own:
             devices = over_new_config(ledger.own["devices"], state.configured, self._devices)
             if devices is None:

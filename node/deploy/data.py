@@ -5,19 +5,18 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from peerwatt.node.deploy.excerpt import InseparableError, excerpt
+from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.table import Settings
+from peerwatt.scenarios.tables.table import ReadOptions
 
 PUBLIC, OWN = "public", "own"  # folders inside a node's
 
 Files = dict[str, bytes]
-Table = dict[str, Any]
 
 
 class Packer:
@@ -27,16 +26,16 @@ class Packer:
         self.warnings: list[str] = []
         self._scenario = scenario
         self._functions: dict[Path, set[str]] = defaultdict(set)  # that any agent uses, by file
-        for part in scenario.parts.values():
+        for part in scenario.configs.values():
             for _, path, function in self._models(part.device):
                 self._functions[path].add(function)
 
-    def public(self, facts: Table) -> Files:
-        return self._series([facts.get("grid", {}), *facts.get("circuit", [])], PUBLIC)
+    def public(self, public: Document) -> Files:
+        return self._series([public.get("grid", {}), *public.get("circuit", [])], PUBLIC)
 
-    def own(self, devices: list[Table]) -> Files:
+    def own(self, devices: list[Document]) -> Files:
         files = self._series(devices, OWN)
-        users: dict[Path, list[tuple[Table, str]]] = defaultdict(list)
+        users: dict[Path, list[tuple[Document, str]]] = defaultdict(list)
         for device, path, function in self._models(devices):
             users[path].append((device, function))
         for path, uses in users.items():
@@ -46,7 +45,7 @@ class Packer:
                 device["model"] = f"{name}:{function}"
         return files
 
-    def _models(self, devices: list[Table]) -> Iterator[tuple[Table, Path, str]]:
+    def _models(self, devices: list[Document]) -> Iterator[tuple[Document, Path, str]]:
         for device in devices:
             file, colon, function = str(device.get("model")).rpartition(":")
             if colon:
@@ -62,8 +61,8 @@ class Packer:
         )
         return _without_functions(path.read_bytes(), foreign)
 
-    def _series(self, owners: list[Table], folder: str) -> Files:
-        groups: dict[tuple[Path, Settings], list[tuple[Table, CsvSeries]]] = defaultdict(list)
+    def _series(self, owners: list[Document], folder: str) -> Files:
+        groups: dict[tuple[Path, ReadOptions], list[tuple[Document, CsvSeries]]] = defaultdict(list)
         for table in (value for owner in owners for value in owner.values()):
             if isinstance(table, dict) and "csv" in table:
                 spec = msgspec.convert(table, CsvSeries)
@@ -79,7 +78,7 @@ class Packer:
 
     def _copy(self, path: Path, specs: list[CsvSeries]) -> tuple[str, bytes, list[CsvSeries]]:
         try:
-            if cut := excerpt(path, specs, self._scenario.facts.horizon):
+            if cut := excerpt(path, specs, self._scenario.public.horizon):
                 return f"{Path(path.name.removesuffix('.gz')).stem}.csv", *cut
         except InseparableError:
             self.warnings.append(

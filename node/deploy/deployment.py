@@ -18,13 +18,13 @@ from peerwatt.node.net.security import Access
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
-from peerwatt.scenarios.scenario import Scenario, party_of
+from peerwatt.scenarios.scenario import Scenario, make_owner
 
 _LAUNCH_FILES = {"compose": compose.FILE, "kubernetes": kubernetes.FILE}
 
 
 @dataclass
-class Outcome:
+class Deployed:
     """`reload` and `restart` name the nodes that must be told of a change, if they are running."""
 
     record: Record
@@ -51,12 +51,12 @@ class _Held:
         return cls(config, folder.digest_beside_config(home))
 
 
-def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: Any) -> Outcome:
+def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: Any) -> Deployed:
     """`options` are fields of `Record`. One that is None stays as it was last time."""
-    before = read_record(out) or Record(format=FORMAT, name=scenario.facts.name)
+    before = read_record(out) or Record(format=FORMAT, name=scenario.public.name)
     record, graph = members.link(_settle(before, scenario, out, hosts, options), scenario)
     packer = Packer(scenario)
-    facts, public_files = folder.public_facts(scenario, packer)
+    public, public_files = folder.public_facts(scenario, packer)
     parts = {name: folder.own_part(scenario, name, packer) for name in record.members}
     files = {name: public_files | own for name, (_, own) in parts.items()}
     if record.target == "lan":
@@ -75,14 +75,14 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
     write_record(out, record)
 
     known = set(before.enrolled)
-    outcome = Outcome(
+    outcome = Deployed(
         record,
         joined=[name for name in record.members if name not in known],
         removed=[name for name in record.retired if name not in before.retired],
         warnings=[*scenario.warnings, *dict.fromkeys(packer.warnings)],
     )
     for name, neighbours in graph.neighbours().items():
-        document = facts | folder.wiring(scenario, record, name, neighbours, operator)
+        document = public | folder.wiring(scenario, record, name, neighbours, operator)
         stale = set(before.files.get(name, ())) - files[name].keys()
         folder.write_folder(out / name, document | {"agent": parts[name][0]}, files[name], stale)
         _review(out / name, held[name], outcome)
@@ -98,7 +98,7 @@ def _settle(
     given = {key: value for key, value in options.items() if value is not None}
     if hosts and given.setdefault("target", "lan") != "lan":
         raise InputError(f"--hosts is for machines on a LAN, not for --target {given['target']}")
-    agents = scenario.parties
+    agents = scenario.owners
     with within(out):
         record = members.enrol(replace(before, **given), agents)
         _check_room(out, before, record)
@@ -138,7 +138,7 @@ def _authority(out: Path, is_new: bool) -> Authority:
     return Authority.create(home) if is_new and not (home / CA).exists() else Authority(home)
 
 
-def _review(home: Path, old: _Held | None, outcome: Outcome) -> None:
+def _review(home: Path, old: _Held | None, outcome: Deployed) -> None:
     """Note what a folder that has just been written asks of the user."""
     if old and (new := _Held.of(home)):
         was, now = old.config, new.config
@@ -149,12 +149,12 @@ def _review(home: Path, old: _Held | None, outcome: Outcome) -> None:
     if any(name.endswith(".py") for name in outcome.record.files[home.name]):
         try:  # a user's own model may open files that no key names
             config = load_config(home / folder.CONFIG)
-            party_of(config, config.agent, home.resolve(), live=False)
+            make_owner(config, config.agent, home.resolve(), live=False)
         except InputError as error:
             outcome.warnings.append(f"{home} does not run until you copy in what it lacks: {error}")
 
 
-def _write_launch_file(out: Path, before: Record, outcome: Outcome) -> None:
+def _write_launch_file(out: Path, before: Record, outcome: Deployed) -> None:
     record = outcome.record
     if record.target == "compose":
         write_atomically(out / compose.FILE, compose.compose_file(record))

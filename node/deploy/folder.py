@@ -16,30 +16,29 @@ from peerwatt.node.deploy.data import Files, Packer
 from peerwatt.node.deploy.record import Record
 from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.scenarios.files.atomic import write_atomically
+from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.scenario import Scenario
 
 CONFIG, TOKEN, STATE = "node.toml", "token", "state"
 _COMMENT = "Written by `peerwatt deploy`, which will write it again: edit the scenario instead."
 
-Document = dict[str, Any]
-
 
 def public_facts(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
     """The part of the config, and the files, that are the same at every node."""
-    facts = replace(
-        scenario.facts,
+    public = replace(
+        scenario.public,
         format=config.FORMAT,
         description="",
         algorithm=scenario.settings,
-        circuit=[replace(each, members=[]) for each in scenario.facts.circuit],
+        circuit=[replace(each, members=[]) for each in scenario.public.circuit],
     )
-    document = _plain(facts)
+    document = _plain(public)
     return document, packer.public(document)
 
 
 def own_part(scenario: Scenario, agent: str, packer: Packer) -> tuple[Document, Files]:
-    part = _plain(scenario.parts[agent])
+    part = _plain(scenario.configs[agent])
     return part, packer.own(part.get("device", []))
 
 

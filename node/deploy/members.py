@@ -34,7 +34,7 @@ def link(record: Record, scenario: Scenario) -> tuple[Record, Graph]:
     listed = network.links is not None or network.phases is not None or scenario.lines
     if listed or network.directed:
         return replace(record, shape=None, links=[]), scenario.graph
-    agents, shape = list(scenario.parties), f"{network.shape or 'regular'}/{network.seed}"
+    agents, shape = list(scenario.owners), f"{network.shape or 'regular'}/{network.seed}"
     # A star or a complete graph keeps its links by itself as it grows.
     if shape == record.shape and network.shape not in ("star", "complete"):
         links = _grown(record.links, agents)

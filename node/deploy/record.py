@@ -10,7 +10,7 @@ from peerwatt.node.deploy.hosts import Host, label
 from peerwatt.protocol.messaging.graphs import Edge
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
-from peerwatt.scenarios.schema import Table
+from peerwatt.scenarios.schema import TomlTable
 
 FORMAT = 1
 OPERATOR = "_operator"  # the folder of the CA, the token and this record; no id starts with "_"
@@ -19,7 +19,7 @@ RECORD = "deployment.json"
 Target = Literal["compose", "lan", "kubernetes"]
 
 
-class Record(Table, frozen=True, kw_only=True):
+class Record(TomlTable, frozen=True, kw_only=True):
     format: int
     name: str = ""
     target: Target = "compose"

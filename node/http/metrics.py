@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from peerwatt.node.http import payloads as views
+from peerwatt.node.http import payloads
 from peerwatt.node.runtime import Node
 
 STATES = ("connecting", "running", "converged", "infeasible", "not-converged", "degraded")
@@ -17,7 +17,7 @@ class _Collector(Collector):
         self._node = node
 
     def collect(self) -> Iterator[Metric]:
-        node, status = self._node, views.status(self._node)
+        node, status = self._node, payloads.status(self._node)
         info = GaugeMetricFamily(
             "peerwatt_node_info", "Who this is.", labels=["agent", "algorithm"]
         )

@@ -2,15 +2,13 @@
 
 import time
 from datetime import timedelta
-from typing import Any
 
 import numpy as np
 
+from peerwatt.node.net.replies import Json
 from peerwatt.node.runtime import Node
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy.site import Site
-
-Json = dict[str, Any]
 
 
 def status(node: Node) -> Json:
@@ -21,18 +19,18 @@ def status(node: Node) -> Json:
     return {
         "id": node.id,
         "state": state,
-        "algorithm": agent.seat.settings.name,
+        "algorithm": agent.settings.algorithm.name,
         "scenario": node.links.scenario,
         "epoch": agent.epoch[0],
         "round": progress.round,
         "members": progress.members,
-        "expected_members": terms.head_count(ledger.terms),
+        "expected_members": shared.head_count(ledger.shared),
         "gap": latest and latest.gap,
         "violation": latest and latest.violation,
-        "tolerance": agent.seat.settings.tolerance,
+        "tolerance": agent.settings.algorithm.tolerance,
         "reason": node.storage_problem or progress.reason,
         "plan_epoch": ledger.plan and ledger.plan.epoch,
-        "left": terms.has_left(ledger.terms, node.id),
+        "left": shared.has_left(ledger.shared, node.id),
         "waiting_for": agent.waiting_for,
         "neighbours": [
             {
@@ -76,11 +74,11 @@ def schedule(node: Node) -> Json | None:
             }
     if isinstance(site, Site) and plan:
         shown |= _slots(site, plan.window)
-    if isinstance(site, Site) and site.facts.horizon.rolling:
+    if isinstance(site, Site) and site.public.horizon.rolling:
         slot = max(site.window_at(time.time()) - plan.window, 0) if plan else 0
         fallback = plan is None or slot >= len(plan.power)
         shown |= {
-            "setpoint": plan.power[slot] if plan and not fallback else site.part.safe_power,
+            "setpoint": plan.power[slot] if plan and not fallback else site.config.safe_power,
             "fallback": fallback,
         }
     return shown or None
@@ -92,7 +90,7 @@ def grid(node: Node) -> Json:
     if not isinstance(site, Site):
         return {}
     tariff = site.tariff(ledger)
-    shown: Json = {"name": site.facts.name, "objective": site.facts.grid.objective} | _slots(
+    shown: Json = {"name": site.public.name, "objective": site.public.grid.objective} | _slots(
         site, tariff.horizon.first
     )
     shown |= {"price": tariff.price.tolist(), "export_price": tariff.export_price.tolist()}
@@ -108,7 +106,7 @@ def grid(node: Node) -> Json:
 
 def _slots(site: Site, window: int) -> Json:
     horizon = site.horizon(window)
-    shown: Json = {"unit": horizon.unit, "minutes": site.facts.horizon.minutes}
+    shown: Json = {"unit": horizon.unit, "minutes": site.public.horizon.minutes}
     if start := horizon.start:
         shown["times"] = [
             (start + timedelta(hours=k * horizon.hours)).isoformat() for k in range(horizon.slots)

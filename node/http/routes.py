@@ -2,9 +2,6 @@
 
 import asyncio
 import json
-import logging
-import socket
-import ssl
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,23 +9,18 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from peerwatt.node.http import payloads as views
+from peerwatt.node.http import payloads
 from peerwatt.node.http.metrics import metrics
-from peerwatt.node.net.listener import Listener
+from peerwatt.node.net import http_server
 from peerwatt.node.net.security import Access
 from peerwatt.node.runtime import Node
 from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy import changes
-from peerwatt.scenarios.owner import Party
+from peerwatt.scenarios.owner import ProblemOwner
 
-MAX_CONNECTIONS = 128
 MAX_BODY = 2**20
-TIMEOUT = 15.0  # seconds, for a TLS handshake, a request's body, or an idle connection
-
-_quiet = logging.getLogger("peerwatt.http")
-_quiet.addFilter(lambda record: "aiohttp.http_exceptions" not in str(record.exc_info))  # port scans
 
 
 def _failure(kind: type[web.HTTPError], cause: str, **more: Any) -> web.HTTPError:
@@ -56,17 +48,17 @@ async def _explaining(request: web.Request, handler: Handler) -> web.StreamRespo
 class Routes:
     def __init__(self, node: Node, access: Access) -> None:
         self._node, self._access = node, access
-        assert isinstance(node.agent.owner, Party)
-        self._party = node.agent.owner
+        assert isinstance(node.agent.owner, ProblemOwner)
+        self._owner = node.agent.owner
         self._writing = asyncio.Lock()
 
     def application(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY, middlewares=[_explaining])
         app.add_routes(
             [
-                web.get("/status", self._showing(views.status)),
-                web.get("/trace", self._showing(views.trace)),
-                web.get("/grid", self._showing(views.grid)),
+                web.get("/status", self._showing(payloads.status)),
+                web.get("/trace", self._showing(payloads.trace)),
+                web.get("/grid", self._showing(payloads.grid)),
                 web.get("/livez", self._showing(lambda _: {"live": True})),
                 web.get("/readyz", self._ready),
                 web.get("/metrics", self._metrics),
@@ -99,7 +91,7 @@ class Routes:
     async def _schedule(self, request: web.Request) -> web.Response:
         if not self._access.public:
             self._require(request, self._access.owner, "this node's")
-        shown = views.schedule(self._node) or {}
+        shown = payloads.schedule(self._node) or {}
         if "power" not in shown:
             raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet", **shown)
         return _reply(shown)
@@ -113,25 +105,25 @@ class Routes:
 
     async def _change_agent(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
-        body, agent, party = await _body(request), self._node.agent, self._party
+        body, agent, owner = await _body(request), self._node.agent, self._owner
         async with self._writing:
-            trial = changes.change_device(party, agent.ledger, body)
-            await self._node.solve(lambda: changes.check_model(party, trial))
+            trial = changes.change_device(owner, agent.ledger, body)
+            await self._node.solve(lambda: changes.check_model(owner, trial))
             # The ledger may have moved on during the check.
-            return self._amend(changes.change_device(party, agent.ledger, body))
+            return self._amend(changes.change_device(owner, agent.ledger, body))
 
     async def _change_grid(self, request: web.Request) -> web.Response:
         self._require(request, self._access.operator, "the operator's")
         body, node = await _body(request), self._node
         return self._amend(
-            changes.change_grid(self._party, node.agent.ledger, body, node.id, time.time())
+            changes.change_grid(self._owner, node.agent.ledger, body, node.id, time.time())
         )
 
     async def _change_membership(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
         node, leave = self._node, request.match_info["move"] == "leave"
         return self._amend(
-            changes.change_membership(self._party, node.agent.ledger, node.id, leave, time.time())
+            changes.change_membership(self._owner, node.agent.ledger, node.id, leave, time.time())
         )
 
     def _amend(self, ledger: Ledger) -> web.Response:
@@ -153,7 +145,7 @@ class Routes:
 
 async def _body(request: web.Request) -> Any:
     try:
-        async with asyncio.timeout(TIMEOUT):
+        async with asyncio.timeout(http_server.TIMEOUT):
             return json.loads(await request.read())
     except web.HTTPRequestEntityTooLarge as error:
         error.text = json.dumps({"error": f"the body is over the size of {MAX_BODY} bytes"}) + "\n"
@@ -163,38 +155,3 @@ async def _body(request: web.Request) -> Any:
         raise _failure(web.HTTPRequestTimeout, "the body did not arrive in time") from None
     except (ValueError, RecursionError) as error:
         raise _failure(web.HTTPBadRequest, f"the body is not JSON: {error}") from None
-
-
-class HttpServer:
-    """Serves an application through a `Listener`, so that slow clients cost a bounded amount."""
-
-    def __init__(
-        self, app: web.Application, server: socket.socket, tls: ssl.SSLContext | None = None
-    ) -> None:
-        self._runner = web.AppRunner(
-            app, access_log=None, logger=_quiet, keepalive_timeout=TIMEOUT, shutdown_timeout=1
-        )
-        self._server, self._tls = server, tls
-
-    async def start(self) -> None:
-        await self._runner.setup()
-        self._listener = Listener(self._server, self._serve, MAX_CONNECTIONS)
-
-    async def close(self) -> None:
-        await self._listener.close()
-        await self._runner.cleanup()
-
-    async def _serve(self, client: socket.socket, host: str) -> None:
-        assert self._runner.server is not None
-        try:
-            async with asyncio.timeout(TIMEOUT):
-                transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
-                    self._runner.server, client, ssl=self._tls
-                )
-        except OSError:
-            return
-        try:
-            while not transport.is_closing():
-                await asyncio.sleep(0.5)
-        finally:
-            transport.abort()

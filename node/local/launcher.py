@@ -34,7 +34,7 @@ class WorkerDiedError(PeerwattError):
 
 
 @dataclass
-class _Worker:
+class _WorkerHandle:
     names: list[str]
     runner: BaseProcess | threading.Thread
 
@@ -52,7 +52,7 @@ class Launch:
         self.urls: dict[str, str] = {}
         self._scenario, self._access = scenario, access
         self._groups = _spread(scenario, processes, bool(access))
-        self._workers: dict[Connection, _Worker] = {}
+        self._workers: dict[Connection, _WorkerHandle] = {}
 
     def __enter__(self) -> "Launch":
         try:
@@ -69,7 +69,7 @@ class Launch:
         except BaseException:
             self.__exit__()
             raise
-        self.urls = {name: self.urls[name] for name in self._scenario.parties if self._access}
+        self.urls = {name: self.urls[name] for name in self._scenario.owners if self._access}
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -106,7 +106,7 @@ class Launch:
                 target=_forked, args=(job, theirs, inherited), daemon=True
             )
         runner.start()
-        self._workers[ours] = _Worker(job.names, runner)
+        self._workers[ours] = _WorkerHandle(job.names, runner)
         if isinstance(runner, BaseProcess):
             theirs.close()
 
@@ -145,7 +145,7 @@ def _forked(job: Job, pipe: Connection, inherited: list[Connection]) -> None:
     os._exit(0)  # without waiting for a solve that nobody needs
 
 
-def _obituary(worker: _Worker) -> str:
+def _obituary(worker: _WorkerHandle) -> str:
     worker.runner.join(5)
     names = ", ".join(worker.names[:5]) + f" and {len(worker.names) - 5} more" * (
         len(worker.names) > 5
@@ -158,7 +158,7 @@ def _obituary(worker: _Worker) -> str:
 
 
 def _spread(scenario: Scenario, processes: int | None, http: bool) -> list[list[str]]:
-    names, limit = list(scenario.parties), raise_file_limit()
+    names, limit = list(scenario.owners), raise_file_limit()
     files = {name: 1 + 2 * http + len(scenario.neighbours[name]) for name in names}
     count = processes
     if count is None:

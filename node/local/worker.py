@@ -20,7 +20,7 @@ from peerwatt.node.net.security import Access, PeerSecurity
 from peerwatt.node.runtime import Node
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.progress import Progress
-from peerwatt.scenarios.results.result import EXIT_CODES
+from peerwatt.scenarios.results.fields import EXIT_CODES
 from peerwatt.scenarios.scenario import Scenario
 
 LOOPBACK = "127.0.0.1"
@@ -90,7 +90,7 @@ class _Worker:
             os.set_blocking(pipe.fileno(), True)  # uvloop unsets it, which would cut long sends
             stack.callback(loop.remove_reader, pipe.fileno())
             while (
-                job.names[0] == next(iter(job.scenario.parties))
+                job.names[0] == next(iter(job.scenario.owners))
                 and self._unfinished
                 and not stop.is_set()
             ):
@@ -103,7 +103,8 @@ class _Worker:
         await asyncio.gather(*(node.close() for node in self._nodes))
 
     async def _serve_http(self, stack: AsyncExitStack, node: Node, server: socket.socket) -> None:
-        from peerwatt.node.http.routes import HttpServer, Routes
+        from peerwatt.node.http.routes import Routes
+        from peerwatt.node.net.http_server import HttpServer
 
         assert self._job.access is not None
         http = HttpServer(Routes(node, self._job.access).application(), server)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.node.web import findings
-from peerwatt.node.web.findings import Limit
+from peerwatt.node.web.findings import LimitUse
 from peerwatt.node.web.wording import at_most, counted, figure, listed, percent, when
-from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
 
@@ -18,7 +18,7 @@ class Answer(NamedTuple):
     alarming: bool = False
 
 
-def answers(result: Result, alone: Alone, limits: list[Limit]) -> list[Answer]:
+def answers(result: Result, alone: Baseline, limits: list[LimitUse]) -> list[Answer]:
     found = [_cost(result, alone, limits)]
     if result.horizon and result.agents:
         found += [
@@ -31,7 +31,7 @@ def answers(result: Result, alone: Alone, limits: list[Limit]) -> list[Answer]:
     return [answer for answer in (*found, _certainty(result)) if answer]
 
 
-def _cost(result: Result, alone: Alone, limits: list[Limit]) -> Answer | None:
+def _cost(result: Result, alone: Baseline, limits: list[LimitUse]) -> Answer | None:
     cost, grid = result.objective, result.grid
     if cost is None or result.status == "infeasible" or (grid and grid.objective == "peak"):
         return None
@@ -57,7 +57,7 @@ def _cost(result: Result, alone: Alone, limits: list[Limit]) -> Answer | None:
     return Answer(f"Cost{provisional}", figure(cost), f"{note}.")
 
 
-def _peak(result: Result, alone: Alone) -> Answer:
+def _peak(result: Result, alone: Baseline) -> Answer:
     assert result.horizon
     grid, unit, several = result.grid, result.unit, result.horizon.slots > 1
     if grid is None or grid.island:
@@ -79,7 +79,7 @@ def _peak(result: Result, alone: Alone) -> Answer:
     return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
 
 
-def _limits(result: Result, limits: list[Limit]) -> Answer:
+def _limits(result: Result, limits: list[LimitUse]) -> Answer:
     assert result.horizon
     horizon, unit = result.horizon, result.unit
     broken = [(limit, over) for limit in limits if (over := limit.excess(limit.power)).any()]
@@ -162,5 +162,5 @@ def _certainty(result: Result) -> Answer:
     return Answer("Certainty", value, note, doubtful)
 
 
-def _the(limit: Limit) -> str:
+def _the(limit: LimitUse) -> str:
     return limit.name if limit.name.startswith("circuit") else f"the {limit.name}"

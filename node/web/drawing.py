@@ -1,14 +1,12 @@
 """A plan in the form that static/plan.js draws, whether it is live or saved."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from peerwatt.scenarios.results.result import AgentResult, GridResult
-from peerwatt.scenarios.results.stacking import bands
-
-Json = dict[str, Any]
+from peerwatt.node.net.replies import Json
+from peerwatt.scenarios.results.fields import AgentResult, GridResult
+from peerwatt.scenarios.results.stacking import layers
 
 
 def plan(
@@ -24,7 +22,7 @@ def plan(
     shown: Json = {
         "unit": unit,
         "time": {"start": start, "minutes": minutes, "slots": len(total)},
-        "bands": [band._asdict() for band in bands(agents)],
+        "bands": [band._asdict() for band in layers(agents)],
         "total": total,
         "price": price,
         "grid": grid,

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.results.baseline import Alone
-from peerwatt.scenarios.results.result import LineResult, Result
+from peerwatt.scenarios.results.baseline import Baseline
+from peerwatt.scenarios.results.fields import LineResult
+from peerwatt.scenarios.results.result import Result
 
 
 @dataclass
-class Limit:
+class LimitUse:
     """One shared limit. Power counts in the direction that it limits."""
 
     name: str
@@ -41,8 +42,8 @@ def closeness(result: Result) -> float:
     return min(max(1e-3, 10 * result.tolerance), 0.02)
 
 
-def limits(result: Result, alone: Alone) -> list[Limit]:
-    grid, found = result.grid, list[Limit]()
+def limits(result: Result, alone: Baseline) -> list[LimitUse]:
+    grid, found = result.grid, list[LimitUse]()
     if grid is None or result.horizon is None or not result.agents:
         return found
     hours, price, total = result.horizon.minutes / 60, np.array(result.price), result.total
@@ -52,7 +53,9 @@ def limits(result: Result, alone: Alone) -> list[Limit]:
         size = np.abs(power).max() or np.abs([a.power for a in result.agents.values()]).max()
         premium = np.where(premium > noise, premium, 0.0) * hours
         found.append(
-            Limit(name, np.array(bound), np.array(power), lone, premium, closeness(result) * size)
+            LimitUse(
+                name, np.array(bound), np.array(power), lone, premium, closeness(result) * size
+            )
         )
 
     sides = (

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.node.web import findings
-from peerwatt.node.web.findings import Limit
+from peerwatt.node.web.findings import LimitUse
 from peerwatt.node.web.wording import figure, when
-from peerwatt.scenarios.results.result import AgentResult, Result
+from peerwatt.scenarios.results.fields import AgentResult
+from peerwatt.scenarios.results.result import Result
 
 
 class Listing(NamedTuple):
@@ -19,7 +20,7 @@ class Listing(NamedTuple):
     rows: list[list[str]]
 
 
-def listings(result: Result, limits: list[Limit]) -> list[Listing]:
+def listings(result: Result, limits: list[LimitUse]) -> list[Listing]:
     if not result.agents:
         return []
     if result.horizon is None:
@@ -30,7 +31,7 @@ def listings(result: Result, limits: list[Limit]) -> list[Listing]:
     return [table for table in tables if table.rows]
 
 
-def _limits(result: Result, limits: list[Limit]) -> Listing:
+def _limits(result: Result, limits: list[LimitUse]) -> Listing:
     assert result.horizon
     unit = result.unit
     header = ["limit", f"#size ({unit})", f"#highest ({unit})", f"#acting alone ({unit})"]

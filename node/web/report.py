@@ -1,21 +1,21 @@
 """`peerwatt report`: a saved run as one HTML file."""
 
+from peerwatt.node.net.replies import Json
 from peerwatt.node.web import drawing, findings, layout, pages
 from peerwatt.node.web.answers import answers
-from peerwatt.node.web.drawing import Json
 from peerwatt.node.web.listings import listings
 from peerwatt.node.web.wording import counted, figure
-from peerwatt.scenarios.results.baseline import Alone
+from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
 MAX_MAPPED = 400  # buses; more take long to lay out, and are a blur
 
 
-def render(result: Result, alone: Alone) -> str:
+def render(result: Result, alone: Baseline) -> str:
     return pages.page("report", result.name or "report", content(result, alone), standalone=True)
 
 
-def content(result: Result, alone: Alone) -> Json:
+def content(result: Result, alone: Baseline) -> Json:
     limits, trace = findings.limits(result, alone), result.trace
     shown: Json = {
         "name": result.name or "Unnamed scenario",

@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 
 from peerwatt.node.config import format_address
-from peerwatt.node.http.routes import HttpServer
+from peerwatt.node.net.http_server import HttpServer
 from peerwatt.node.net.listener import bind
 from peerwatt.node.web import pages
 from peerwatt.node.web.snapshot import snapshot

@@ -6,11 +6,10 @@ from collections import Counter
 import msgspec
 import numpy as np
 
+from peerwatt.node.net.replies import GridReply, Json, ScheduleReply
 from peerwatt.node.web import drawing, layout
-from peerwatt.node.web.drawing import Json
-from peerwatt.node.web.replies import Grid, Schedule
 from peerwatt.node.web.watcher import Watched, Watcher
-from peerwatt.scenarios.results.result import AgentResult, GridResult
+from peerwatt.scenarios.results.fields import AgentResult, GridResult
 from peerwatt.scenarios.results.stacking import COLOURS
 
 
@@ -67,7 +66,7 @@ def _links(nodes: list[Watched]) -> dict[tuple[str, str], Json]:
     return links
 
 
-def _plan(nodes: list[Watched], grid: Grid) -> Json:
+def _plan(nodes: list[Watched], grid: GridReply) -> Json:
     """The plans of the nodes that answer, if they cover the slots that `grid` does."""
     live = [node for node in nodes if node.live]
     hidden = Counter(node.no_schedule for node in live if node.no_schedule)
@@ -101,7 +100,7 @@ def _plan(nodes: list[Watched], grid: Grid) -> Json:
     return shown | {"plan": plan, "planned": len(agents)}
 
 
-def _fits(schedule: Schedule, grid: Grid) -> bool:
+def _fits(schedule: ScheduleReply, grid: GridReply) -> bool:
     series = [schedule.power, schedule.price, *schedule.bus_prices.values()]
     series += [device.power for device in schedule.devices]
     return schedule.times == grid.times and all(len(each) == len(grid.price) for each in series)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from yarl import URL
 
-from peerwatt.node.commands.status_client import base_url
+from peerwatt.node.net.client import base_url
 from peerwatt.node.net.security import read_secret
 from peerwatt.node.web.watcher import Watched
 from peerwatt.protocol.errors import InputError

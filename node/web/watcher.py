@@ -12,8 +12,8 @@ from typing import TypeVar
 import aiohttp
 import msgspec
 
-from peerwatt.node.commands.status_client import explain
-from peerwatt.node.web.replies import Grid, Schedule, Status, Trace
+from peerwatt.node.net.client import explain
+from peerwatt.node.net.replies import GridReply, ScheduleReply, StatusReply, TraceReply
 
 TIMEOUT = 10.0  # seconds for one reply
 PAUSE = 1.0  # seconds between two readings of a node, at least
@@ -34,14 +34,14 @@ class _NoReplyError(Exception):
 class Watched:
     url: str
     name: str | None = None  # given, or learnt from the first reply
-    status: Status | None = None  # the last one read, even if the node has gone since
+    status: StatusReply | None = None  # the last one read, even if the node has gone since
     problem: str | None = None  # why the last reading failed
-    schedule: Schedule | None = None
+    schedule: ScheduleReply | None = None
     no_schedule: str | None = None  # why a plan that it has cannot be read
     read_at: float = 0.0
 
     @property
-    def live(self) -> Status | None:
+    def live(self) -> StatusReply | None:
         return None if self.problem else self.status
 
 
@@ -49,9 +49,9 @@ class Watched:
 class Overview:
     """The whole network, as one node tells it."""
 
-    status: Status | None = None
-    grid: Grid = field(default_factory=Grid)
-    trace: Trace = field(default_factory=Trace)
+    status: StatusReply | None = None
+    grid: GridReply = field(default_factory=GridReply)
+    trace: TraceReply = field(default_factory=TraceReply)
     read_at: float = 0.0
 
 
@@ -120,9 +120,9 @@ class Watcher:
             node = ranks[max(ranks)]
             with suppress(_NoReplyError):  # its own next reading will tell
                 self.overview = Overview(
-                    await self._get(node, "status", Status),
-                    await self._get(node, "grid", Grid),
-                    await self._get(node, "trace", Trace),
+                    await self._get(node, "status", StatusReply),
+                    await self._get(node, "grid", GridReply),
+                    await self._get(node, "trace", TraceReply),
                     time.monotonic(),
                 )
             await asyncio.sleep(PAUSE)
@@ -137,7 +137,7 @@ class Watcher:
 
     async def _read(self, node: Watched) -> None:
         try:
-            status = await self._get(node, "status", Status)
+            status = await self._get(node, "status", StatusReply)
             self._identify(node, status.id)
         except _NoReplyError as error:
             node.problem = str(error)
@@ -155,14 +155,16 @@ class Watcher:
         if node.name != name:
             raise _NoReplyError(f"it answers as {name}")
 
-    async def _read_schedule(self, node: Watched, status: Status) -> None:
+    async def _read_schedule(self, node: Watched, status: StatusReply) -> None:
         before, held = node.live, node.schedule
         if before and held and not held.interim and _plan_key(before) == _plan_key(status):
             return
         schedule = trouble = None
         if status.plan_epoch is not None:
             try:
-                schedule = await self._get(node, "schedule", Schedule, self._token_of(status.id))
+                schedule = await self._get(
+                    node, "schedule", ScheduleReply, self._token_of(status.id)
+                )
             except _NoReplyError as error:
                 trouble = str(error)
         node.schedule, node.no_schedule = schedule, trouble
@@ -187,5 +189,5 @@ class Watcher:
             raise _NoReplyError(explain(error)) from None
 
 
-def _plan_key(status: Status) -> tuple[int, int | None, str]:
+def _plan_key(status: StatusReply) -> tuple[int, int | None, str]:
     return status.epoch, status.plan_epoch, status.state

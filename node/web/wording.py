@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from peerwatt.scenarios.results.result import HorizonResult
+from peerwatt.scenarios.results.fields import HorizonResult
 
 MAX_LISTED = 4
 

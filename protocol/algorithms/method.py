@@ -10,7 +10,7 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Net, Steps
 from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
-from peerwatt.protocol.settings import Settings
+from peerwatt.protocol.settings import AlgorithmSettings
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Context:
     spanning: Tree  # for `position` alone
     task: Task
     coupling: Coupling  # the task's, confined to the allowances of those present
-    settings: Settings
+    settings: AlgorithmSettings
     sizes: Sizes
     memory: dict[str, Any]  # survives epochs, but not a restart
     window: int

@@ -45,7 +45,7 @@ class Open(NamedTuple):
     origin: str
     incarnation: int
     consumed: int
-    terms: dict[str, Any]
+    shared: dict[str, Any]
 
 
 class Data(NamedTuple):

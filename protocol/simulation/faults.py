@@ -23,7 +23,7 @@ def inject(simulator: Simulator, kinds: Collection[str], count: int = 8) -> list
     and commits as well as a network at rest; outages may or may not outlast the timeout.
     """
     random, names, began = simulator.random, list(simulator.agents), simulator.now
-    timeout = simulator.agents[names[0]].seat.timeout
+    timeout = simulator.agents[names[0]].settings.timeout
     calm, end = simulator.delay, began
     story: list[str] = []
     for _ in range(count):

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from peerwatt.protocol.agent import Agent
+from peerwatt.protocol.agent import ProtocolAgent
 from peerwatt.protocol.state.ledger import Ledger
 
 REDIAL = 0.2  # simulated seconds
 
 # (id, the stored ledger if any, incarnation, now)
-Spawn = Callable[[str, Ledger | None, int, float], Agent]
+Spawn = Callable[[str, Ledger | None, int, float], ProtocolAgent]
 
 
 @dataclass(eq=False)
-class _Connection:
+class _Pipe:
     """Like TCP: what arrives does so in order, and closing loses whatever is under way."""
 
     open: bool = True
@@ -30,13 +30,13 @@ class Simulator:
         self.now = now
         self.random = random.Random(seed)
         self.delay = 0.001  # the longest time that a frame or a slow solve takes
-        self.agents: dict[str, Agent] = {}  # those that are running
+        self.agents: dict[str, ProtocolAgent] = {}  # those that are running
         self.stored: dict[str, Ledger] = {}  # their disks
         self.bytes_sent = 0
         self.on_store: Callable[[str], None] = lambda _: None
         self._spawn = spawn
         self._side: frozenset[str] = frozenset()
-        self._connections: dict[str, dict[str, _Connection]] = {}
+        self._connections: dict[str, dict[str, _Pipe]] = {}
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         for agent in ids:
@@ -91,9 +91,9 @@ class Simulator:
         for one, other in broken:
             self.disconnect(one, other)
 
-    def pump(self, agent: Agent) -> None:
+    def pump(self, agent: ProtocolAgent) -> None:
         """Carry out an agent's actions. Call it after changing an agent from outside."""
-        name = agent.seat.id
+        name = agent.settings.id
         if self.stored.get(name) is not agent.ledger:
             self.stored[name] = agent.ledger
             self.on_store(name)
@@ -117,8 +117,8 @@ class Simulator:
                 result = error
             self.at(self.now + self.delay * self.random.random(), self._solved, agent, work, result)
 
-    def _at_rest(self, agent: Agent) -> bool:
-        name = agent.seat.id
+    def _at_rest(self, agent: ProtocolAgent) -> bool:
+        name = agent.settings.id
         return agent.progress.finished and all(
             link.synced if self._reachable(name, peer) else link.silent
             for peer, link in agent.links.items()
@@ -133,31 +133,31 @@ class Simulator:
             and (one in self._side) == (other in self._side)
         )
 
-    def _deliver(self, connection: _Connection, sender: str, receiver: str, payload: bytes) -> None:
+    def _deliver(self, connection: _Pipe, sender: str, receiver: str, payload: bytes) -> None:
         if connection.open and (sender in self._side) == (receiver in self._side):
             agent = self.agents[receiver]
             if agent.receive(sender, payload, self.now):
                 self.pump(agent)
 
-    def _solved(self, agent: Agent, work: Any, result: Any) -> None:
-        if self.agents.get(agent.seat.id) is agent:
+    def _solved(self, agent: ProtocolAgent, work: Any, result: Any) -> None:
+        if self.agents.get(agent.settings.id) is agent:
             agent.solved(work, result)
             self.pump(agent)
 
-    def _tick(self, agent: Agent) -> None:
-        if self.agents.get(agent.seat.id) is agent:
+    def _tick(self, agent: ProtocolAgent) -> None:
+        if self.agents.get(agent.settings.id) is agent:
             agent.tick(self.now)
             self.pump(agent)
             for peer in list(agent.links):
-                self._dial(agent.seat.id, peer)
+                self._dial(agent.settings.id, peer)
             self.at(self.now + agent.until_next_tick(self.now), self._tick, agent)
 
     def _dial(self, one: str, other: str) -> None:
         if self._reachable(one, other) and other not in self._connections[one]:
-            self._connections[one][other] = self._connections[other][one] = _Connection()
+            self._connections[one][other] = self._connections[other][one] = _Pipe()
             ends = self.agents[one], self.agents[other]
             ends[0].link_up(other)
             ends[1].link_up(one)
             for agent in ends:
-                if self.agents.get(agent.seat.id) is agent:
+                if self.agents.get(agent.settings.id) is agent:
                     self.pump(agent)

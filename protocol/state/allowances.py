@@ -21,7 +21,7 @@ UNKNOWN = 1e100  # the basis of an allowance that no plan has been agreed for
 
 
 @dataclass
-class Books:
+class AllowanceTable:
     """One row per limit."""
 
     limits: list[Limit]
@@ -33,7 +33,7 @@ class Books:
     budget_basis: Vector
 
     @classmethod
-    def open(cls, task: Task, stored: dict[str, Allowance], window: int) -> "Books":
+    def open(cls, task: Task, stored: dict[str, Allowance], window: int) -> "AllowanceTable":
         """Our stored allowances, moved on to the present window."""
         whole = np.ones((len(task.limits), task.slots + 1))
         held, basis = np.zeros_like(whole), np.full_like(whole, UNKNOWN)

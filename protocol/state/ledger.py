@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from peerwatt.protocol.state.shared import Terms
+from peerwatt.protocol.state.shared import SharedSettings
 
 
 class Plan(msgspec.Struct, frozen=True):
@@ -26,7 +26,7 @@ class Allowance(msgspec.Struct, frozen=True):
 
 class Ledger(msgspec.Struct, frozen=True):
     own: dict[str, Any]  # the agent's model, with accepted changes; opaque to the protocol
-    terms: Terms
+    shared: SharedSettings = msgspec.field(name="terms")
     plan: Plan | None = None
     allowances: dict[str, Allowance] = {}
     leaving: bool = False

@@ -8,14 +8,14 @@ from typing import Any
 
 from peerwatt.protocol.errors import PeerError
 
-Terms = dict[str, tuple[int, str, Any]]
+SharedSettings = dict[str, tuple[int, str, Any]]
 
 ENROLLED = "enrolled"  # how many agents have ever been members
 WINDOW = "window"
 LEFT = "left/"  # followed by an id
 
 
-def merged(ours: Terms, theirs: Terms) -> Terms:
+def merged(ours: SharedSettings, theirs: SharedSettings) -> SharedSettings:
     """`ours` itself when theirs add nothing."""
     newer = {
         key: entry
@@ -29,38 +29,40 @@ def _order(entry: tuple[int, str, Any]) -> tuple[int, str, str]:
     return entry[0], entry[1], repr(entry[2])
 
 
-def changed(terms: Terms, values: dict[str, Any], author: str, now: float) -> Terms:
+def changed(
+    settings: SharedSettings, values: dict[str, Any], author: str, now: float
+) -> SharedSettings:
     """Versions follow the clock, so of two changes made in a partition the later one stays."""
     stamp = int(now * 1000)
-    return terms | {
-        key: (max(stamp, terms[key][0] + 1 if key in terms else 1), author, value)
+    return settings | {
+        key: (max(stamp, settings[key][0] + 1 if key in settings else 1), author, value)
         for key, value in values.items()
     }
 
 
-def counter(key: str, count: int) -> Terms:
+def counter(key: str, count: int) -> SharedSettings:
     """A term that only grows, and reads the same whoever writes it."""
     return {key: (count, "", count)}
 
 
-def values(terms: Terms) -> dict[str, Any]:
-    return {key: entry[2] for key, entry in terms.items()}
+def values(settings: SharedSettings) -> dict[str, Any]:
+    return {key: entry[2] for key, entry in settings.items()}
 
 
-def count(terms: Terms, key: str) -> int:
-    return terms[key][0] if key in terms else 0
+def count(settings: SharedSettings, key: str) -> int:
+    return settings[key][0] if key in settings else 0
 
 
-def has_left(terms: Terms, agent: str) -> bool:
-    return LEFT + agent in terms and bool(terms[LEFT + agent][2])
+def has_left(settings: SharedSettings, agent: str) -> bool:
+    return LEFT + agent in settings and bool(settings[LEFT + agent][2])
 
 
-def head_count(terms: Terms) -> int:
-    gone = sum(bool(entry[2]) for key, entry in terms.items() if key.startswith(LEFT))
-    return count(terms, ENROLLED) - gone
+def head_count(settings: SharedSettings) -> int:
+    gone = sum(bool(entry[2]) for key, entry in settings.items() if key.startswith(LEFT))
+    return count(settings, ENROLLED) - gone
 
 
-def from_wire(raw: dict[str, Any]) -> Terms:
+def from_wire(raw: dict[str, Any]) -> SharedSettings:
     for key, entry in raw.items():
         if type(key) is not str or type(entry) is not list or len(entry) != 3:
             raise PeerError("a term has the wrong shape")

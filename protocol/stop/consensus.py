@@ -9,17 +9,17 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Point, Vector
-from peerwatt.protocol.stop.evidence import Evidence, Reading, Survey
+from peerwatt.protocol.stop.certificate import Assessment, Certificate, LocalSums
 
 
-class ConsensusEvidence(Evidence):
+class ConsensusCertificate(Certificate):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         assert context.task.smooth is not None
         self._smooth = context.task.smooth
         self.hint_size = 2 * context.coupling.size + 1
 
-    def survey(self, estimate: Estimate) -> Steps[Survey]:
+    def local_sums(self, estimate: Estimate) -> Steps[LocalSums]:
         context, size = self.context, self._smooth.size
         own = estimate.point.use[:size]
         means = (
@@ -29,22 +29,24 @@ class ConsensusEvidence(Evidence):
         self._force, self._apart = estimate.price[:size] - force, own - self._x
         return (yield from context.net.solve(self._measure))
 
-    def _measure(self) -> Survey:
+    def _measure(self) -> LocalSums:
         smooth, x = self._smooth, self._x
         nearest = smooth.project_own(x)
         distance = float(np.linalg.norm(nearest - x))
         allowed_cost, cost = smooth.value(nearest), smooth.value(x)
         if not np.isfinite(cost):  # x is a hair outside the function's domain
             cost = allowed_cost
-        debt = abs(allowed_cost - cost) + 2 * float(np.linalg.norm(self._force)) * distance
+        repair_cost = abs(allowed_cost - cost) + 2 * float(np.linalg.norm(self._force)) * distance
         terms = smooth.coupled_values(nearest)
-        totals = (cost, abs(cost), debt, np.abs(self._apart).sum())
+        totals = (cost, abs(cost), repair_cost, np.abs(self._apart).sum())
         maxima = np.array([distance, np.abs(self._apart).max()])
-        return Survey(Point(cost, x, terms), np.concatenate([totals, terms, np.abs(terms)]), maxima)
+        return LocalSums(
+            Point(cost, x, terms), np.concatenate([totals, terms, np.abs(terms)]), maxima
+        )
 
-    def read(self, sums: Vector, maxima: Vector) -> Reading:
+    def assess(self, sums: Vector, maxima: Vector) -> Assessment:
         coupling, x = self.context.coupling, self._x
-        objective, gross_cost, debt, apart = sums[:4].tolist()
+        objective, gross_cost, repair_cost, apart = sums[:4].tolist()
         total, gross = sums[4:].reshape(2, -1)
         price = coupling.admissible(self._price, total, gross / 2)
         excess = coupling.excess(total)
@@ -54,11 +56,11 @@ class ConsensusEvidence(Evidence):
         rows = np.maximum(self.sizes_of_rows(gross), 1e-9 * span)
         unit = max(maxima[1], missed.max(initial=0) / self.context.sizes.agents) or 1.0
         along = excess / (self.context.sizes.agents * unit)
-        return Reading(
+        return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, gross_cost, span),
             violation=float(np.max(missed / rows, initial=maxima[0] / span)),
-            debt=debt + 2 * float(np.abs(price) @ missed),
+            repair_cost=repair_cost + 2 * float(np.abs(price) @ missed),
             excess=apart + float(missed.sum()),
             hint=np.concatenate([price, along, [unit]]),
             bound=-coupling.conjugate(price),

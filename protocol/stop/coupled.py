@@ -9,24 +9,24 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
+from peerwatt.protocol.stop.certificate import DIRECTIONS, Assessment, Certificate, LocalSums
 
 SOLVER_NOISE = 1e-9  # a violation that small is the local solvers', and no round removes it
 
 
-class CoupledEvidence(Evidence):
+class CoupledCertificate(Certificate):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.hint_size = (1 + DIRECTIONS) * context.coupling.size
 
-    def survey(self, estimate: Estimate) -> Steps[Survey]:
+    def local_sums(self, estimate: Estimate) -> Steps[LocalSums]:
         yield from ()
         point = estimate.point
         costs = (point.cost, abs(point.cost))
         sums = np.concatenate([costs, point.use, np.abs(point.use), estimate.price])
-        return Survey(point, sums, NOTHING)
+        return LocalSums(point, sums, NOTHING)
 
-    def read(self, sums: Vector, maxima: Vector) -> Reading:
+    def assess(self, sums: Vector, maxima: Vector) -> Assessment:
         coupling, sizes = self.context.coupling, self.context.sizes
         total, gross, price = sums[2:].reshape(3, -1)
         # The larger of all that is drawn and all that is supplied, in the busiest row.
@@ -44,11 +44,11 @@ class CoupledEvidence(Evidence):
         repair = np.maximum(2 * np.abs(price - coupling.slope(total)), sizes.steepest)
         along = excess / (worst or 1.0)
         directions = np.array([along, np.sign(along) * (np.abs(along) > 0.05)])
-        return Reading(
+        return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),
             violation=float((missed / moved).max(initial=0)),
-            debt=float(repair @ np.maximum(missed - SOLVER_NOISE * moved, 0)),
+            repair_cost=float(repair @ np.maximum(missed - SOLVER_NOISE * moved, 0)),
             excess=float(missed.sum()),
             hint=np.append(price, directions),
             bound=-coupling.conjugate(price),

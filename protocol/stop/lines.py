@@ -8,13 +8,13 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.stop.evidence import DIRECTIONS, Evidence, Reading, Survey
+from peerwatt.protocol.stop.certificate import DIRECTIONS, Assessment, Certificate, LocalSums
 
 
-class LineEvidence(Evidence):
+class LineCertificate(Certificate):
     hint_size = 1  # the largest mismatch
 
-    def survey(self, estimate: Estimate) -> Steps[Survey]:
+    def local_sums(self, estimate: Estimate) -> Steps[LocalSums]:
         net, task, point = self.context.net, self.context.task, estimate.point
         sizes = [2 * task.link_sizes[link.id] for link in net.links]
         ours = np.column_stack([point.use, estimate.price])
@@ -27,16 +27,16 @@ class LineEvidence(Evidence):
         drawn = np.maximum(task.draw(point), 0)
         totals = (point.cost, abs(point.cost), worth.sum(), np.abs(worth).sum(), missed.sum() / 2)
         sums = np.concatenate([totals, drawn, in_power[:, 0].sum(axis=0) / 2])
-        return Survey(point, sums, np.array([in_power.max(initial=0), missed.max(initial=0)]))
+        return LocalSums(point, sums, np.array([in_power.max(initial=0), missed.max(initial=0)]))
 
-    def read(self, sums: Vector, maxima: Vector) -> Reading:
+    def assess(self, sums: Vector, maxima: Vector) -> Assessment:
         objective, gross_cost, worth, gross_worth, excess = sums[:5].tolist()
         drawn, imbalance = sums[5:].reshape(2, -1)
-        return Reading(
+        return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, gross_cost, drawn.sum()),
             violation=max(maxima[0], imbalance.max()) / self.size_of_power(drawn.max()),
-            debt=2 * abs(worth) + 0.1 * gross_worth,
+            repair_cost=2 * abs(worth) + 0.1 * gross_worth,
             excess=excess,
             hint=maxima[1:],
             bound=0.0,

@@ -6,23 +6,21 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InfeasibleError, InputError
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import GRID_KEYS, circuit_key
-from peerwatt.scenarios.files.checking import check_numbers, unknown
+from peerwatt.scenarios.files.checking import Document, check_numbers, unknown
 from peerwatt.scenarios.models import COMMON_KEYS, MODELS
-from peerwatt.scenarios.owner import Party
-
-Table = dict[str, Any]
+from peerwatt.scenarios.owner import ProblemOwner
 
 
-def change_device(party: Party, ledger: Ledger, body: Any) -> Ledger:
+def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
     """Set keys of one device; null restores a key's default. Call `check_model` on the result."""
-    site, keys = _site(party), _table(body)
+    site, keys = _site(owner), _table(body)
     devices = list(ledger.own["devices"])
     index = _which(devices, keys.pop("device", None), keys)
-    window, table = terms.count(ledger.terms, terms.WINDOW), dict(devices[index])
+    window, table = shared.count(ledger.shared, shared.WINDOW), dict(devices[index])
     for key, value in keys.items():
         if key in COMMON_KEYS or (isinstance(value, dict) and "csv" in value):
             raise InputError(f"{key}: models, names and files can be set only in the node's config")
@@ -36,17 +34,17 @@ def change_device(party: Party, ledger: Ledger, body: Any) -> Ledger:
     return replace(ledger, own=ledger.own | {"devices": devices})
 
 
-def check_model(party: Party, ledger: Ledger) -> None:
+def check_model(owner: ProblemOwner, ledger: Ledger) -> None:
     """Slow: it compiles and solves. A model that cannot be met would stop everyone's plans."""
     try:
-        task = party.build(replace(ledger, leaving=False))
+        task = owner.build(replace(ledger, leaving=False))
         task.local.respond(0 * task.member if task.form == "coupled" else 0 * task.flow_scale)
     except InfeasibleError as error:
         raise InputError(str(error)) from None
 
 
-def change_grid(party: Party, ledger: Ledger, body: Any, author: str, now: float) -> Ledger:
-    site, keys = _site(party), _table(body)
+def change_grid(owner: ProblemOwner, ledger: Ledger, body: Any, author: str, now: float) -> Ledger:
+    site, keys = _site(owner), _table(body)
     circuits = keys.pop("circuits", {})
     if not isinstance(circuits, dict):
         raise InputError('circuits: expected a table such as {"garage": 8}')
@@ -56,25 +54,27 @@ def change_grid(party: Party, ledger: Ledger, body: Any, author: str, now: float
     values = {f"grid.{key}": value for key, value in keys.items()}
     values |= {circuit_key(name): limit for name, limit in circuits.items()}
     site.check_changes(values)
-    window = terms.count(ledger.terms, terms.WINDOW)
+    window = shared.count(ledger.shared, shared.WINDOW)
     values = {key: _from_window(value, window) for key, value in values.items()}
-    ledger = replace(ledger, terms=terms.changed(ledger.terms, values, author, now))
+    ledger = replace(ledger, shared=shared.changed(ledger.shared, values, author, now))
     site.tariff(ledger).check()
     return ledger
 
 
-def change_membership(party: Party, ledger: Ledger, me: str, leave: bool, now: float) -> Ledger:
-    if _site(party).part.area:
+def change_membership(
+    owner: ProblemOwner, ledger: Ledger, me: str, leave: bool, now: float
+) -> Ledger:
+    if _site(owner).config.area:
         raise InputError("an agent that owns buses cannot leave the grid")
-    if leave or not terms.has_left(ledger.terms, me):
+    if leave or not shared.has_left(ledger.shared, me):
         return replace(ledger, leaving=leave)
-    back = terms.changed(ledger.terms, {terms.LEFT + me: False}, me, now)
-    return replace(ledger, leaving=False, terms=back)
+    back = shared.changed(ledger.shared, {shared.LEFT + me: False}, me, now)
+    return replace(ledger, leaving=False, shared=back)
 
 
 def over_new_config(
-    stored: list[Table], before: list[Table], after: list[Table]
-) -> list[Table] | None:
+    stored: list[Document], before: list[Document], after: list[Document]
+) -> list[Document] | None:
     """Accepted changes, laid over an edited config. A key edited in the config wins.
 
     None if the devices are no longer the same ones.
@@ -89,23 +89,23 @@ def over_new_config(
     return merged
 
 
-def _site(party: Party) -> Site:
-    if not isinstance(party, Site):
+def _site(owner: ProblemOwner) -> Site:
+    if not isinstance(owner, Site):
         raise InputError("only the agents of an energy scenario can be changed")
-    return party
+    return owner
 
 
-def _table(body: Any) -> Table:
+def _table(body: Any) -> Document:
     if not isinstance(body, dict) or not body:
         raise InputError("expected a JSON object with the keys to change")
     check_numbers(body)
     return dict(body)
 
 
-def _which(devices: list[Table], wanted: Any, keys: Table) -> int:
+def _which(devices: list[Document], wanted: Any, keys: Document) -> int:
     """The device with this number (from 1), name or model; or the only one that has these keys."""
 
-    def fits(index: int, table: Table) -> bool:
+    def fits(index: int, table: Document) -> bool:
         if wanted is not None:
             return wanted in (index + 1, table.get("name"), table["model"])
         model = MODELS.get(table["model"])

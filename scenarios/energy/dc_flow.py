@@ -16,15 +16,15 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import NOTHING, Description, Point, Task, Vector
 from peerwatt.scenarios.energy.devices import Devices
-from peerwatt.scenarios.models.device import Numbers
-from peerwatt.scenarios.owner import Posed, Solver
+from peerwatt.scenarios.models.device import Parameters
+from peerwatt.scenarios.owner import Formulation, Solver
 from peerwatt.scenarios.schema import Area, Line
 from peerwatt.scenarios.solving.general import solve
-from peerwatt.scenarios.solving.statement import (
+from peerwatt.scenarios.solving.model import (
     CVXPY_LOCK,
     Layout,
-    Recipe,
-    Statement,
+    LocalModel,
+    ModelTemplate,
     joined,
     unpacked,
 )
@@ -39,7 +39,7 @@ def flow_range(line: Line) -> tuple[float, float]:
     return low, limit if line.max_flow is None else line.max_flow
 
 
-def pose_area(area: Area, devices: Devices) -> Posed:
+def formulate_area(area: Area, devices: Devices) -> Formulation:
     horizon, buses = devices.horizon, list(area.buses)
     ties = sorted(
         (area.across[line.name], k) for k, line in enumerate(area.line) if line.name in area.across
@@ -80,20 +80,20 @@ def pose_area(area: Area, devices: Devices) -> Posed:
             draw=draw,
         )
 
-    recipe = Recipe(
-        lambda numbers: _state(area, devices, numbers, [k for _, k in ties]),
-        devices.numbers,
+    template = ModelTemplate(
+        lambda parameters: _build(area, devices, parameters, [k for _, k in ties]),
+        devices.parameters,
         power=TYPICAL_ANGLE / area.reactance,
         diagnose=lambda: _imbalance(area, devices, [k for _, k in ties]),
     )
-    return Posed("lines", recipe, coupling, task, link_sizes)
+    return Formulation("lines", template, coupling, task, link_sizes)
 
 
 def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
     """For an area that cannot balance whatever its neighbours do: where, when and by how much."""
     with CVXPY_LOCK:
-        statement = _state(area, devices, devices.numbers, ties)
-        *others, balance = statement.constraints
+        model = _build(area, devices, devices.parameters, ties)
+        *others, balance = model.constraints
         if solve(cp.Problem(cp.Minimize(cp.sum(cp.abs(balance.expr))), others)) != cp.OPTIMAL:
             return "its constraints contradict each other"
     horizon, missed = devices.horizon, np.abs(balance.expr.value)
@@ -124,9 +124,9 @@ def _flow_per_angle(area: Area, line: Line) -> float:
     return area.reactance / abs(line.reactance) / _weight(area, line)
 
 
-def _state(area: Area, devices: Devices, numbers: Numbers, ties: list[int]) -> Statement:
-    statement, powers = devices.state(numbers)
-    statement.outputs["power"] = statement.use
+def _build(area: Area, devices: Devices, parameters: Parameters, ties: list[int]) -> LocalModel:
+    model, powers = devices.build(parameters)
+    model.outputs["power"] = model.use
     slots, row_of = devices.horizon.slots, {bus: row for row, bus in enumerate(area.buses)}
     placed = np.zeros((len(row_of), len(powers)))
     for index, device in enumerate(devices.devices):
@@ -134,16 +134,16 @@ def _state(area: Area, devices: Devices, numbers: Numbers, ties: list[int]) -> S
             raise InputError(f"device {index + 1}: bus: expected one of {', '.join(row_of)}")
         placed[row_of.get(device.bus or "", 0), index] = 1
     drawn = placed @ cp.vstack(powers) if powers else np.zeros((len(row_of), slots))
-    statement.use = None
+    model.use = None
     if area.line:
-        drawn = drawn + _add_lines(statement, area, row_of, slots, ties)
-    statement.priced["balance"] = drawn == 0
-    statement.constraints.append(statement.priced["balance"])
-    return statement
+        drawn = drawn + _add_lines(model, area, row_of, slots, ties)
+    model.priced["balance"] = drawn == 0
+    model.constraints.append(model.priced["balance"])
+    return model
 
 
 def _add_lines(
-    statement: Statement, area: Area, row_of: dict[str, int], slots: int, ties: list[int]
+    model: LocalModel, area: Area, row_of: dict[str, int], slots: int, ties: list[int]
 ) -> Any:
     """Add flows and angles to the statement. Returns what the lines take from each bus."""
     lines = area.line
@@ -159,16 +159,16 @@ def _add_lines(
     drop = cp.multiply(reactance, flow) + shift
     bound = column(area.buses.values()) / area.reactance
     low, high = (column(side) for side in zip(*map(flow_range, lines), strict=True))
-    statement.constraints += [angle >= -bound, angle <= bound, flow >= low, flow <= high]
+    model.constraints += [angle >= -bound, angle <= bound, flow >= low, flow <= high]
     if inner := [k for k, line in enumerate(lines) if k not in ties and line.kind == "ac"]:
-        statement.constraints.append((starts - ends)[inner] @ angle == drop[inner])
+        model.constraints.append((starts - ends)[inner] @ angle == drop[inner])
     if ties:
         side = column((starts - ends)[ties].sum(axis=1))
         middle = (starts + ends)[ties] @ angle - cp.multiply(side, drop[ties]) / 2
         weight = column(_weight(area, lines[k]) for k in ties)
         rows = cp.hstack([cp.multiply(side, flow[ties]), cp.multiply(side * weight, middle)])
-        statement.use = joined([rows])
-    statement.outputs["flow"] = flow
+        model.use = joined([rows])
+    model.outputs["flow"] = flow
     kept = column(1 - line.loss for line in lines)
     return starts.T @ flow - ends.T @ (
         cp.multiply(kept, flow) - column(line.fixed_loss for line in lines)

@@ -10,22 +10,24 @@ from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
-from peerwatt.scenarios.models.device import Device, Numbers, Outcome
-from peerwatt.scenarios.solving.statement import Statement, expression
+from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters
+from peerwatt.scenarios.solving.model import LocalModel, expression
 
 
 class Devices:
     def __init__(self, raw: list[dict[str, Any]], horizon: Horizon, costed: bool) -> None:
         self.horizon, self._costed, self._raw = horizon, costed, raw
         self.devices: list[Device] = []
-        self.numbers: dict[str, Any] = {}
+        self.parameters: dict[str, Any] = {}
         impossible = None
         for index, table in enumerate(raw):
             try:
                 with self._naming(index):
                     self.devices.append(device := parse_device(table))
-                    numbers = device.numbers(horizon, costed)
-                    self.numbers |= {f"{index}/{key}": value for key, value in numbers.items()}
+                    parameters = device.parameters(horizon, costed)
+                    self.parameters |= {
+                        f"{index}/{key}": value for key, value in parameters.items()
+                    }
             except InfeasibleError as error:  # a later device's bad input matters more
                 impossible = impossible or error
         if impossible:
@@ -38,31 +40,29 @@ class Devices:
             return (self.horizon.slots, self._costed, *(device.model for device in self.devices))
         return None
 
-    def state(self, numbers: Numbers) -> tuple[Statement, list[Any]]:
+    def build(self, parameters: Parameters) -> tuple[LocalModel, list[Any]]:
         """Their joint statement, whose use is their total power; and each one's power."""
-        statement, powers = Statement(0.0, [], None), []
+        model, powers = LocalModel(0.0, [], None), []
         for index, device in enumerate(self.devices):
             with self._naming(index):
-                resource = device.state(self.horizon, _of_device(index, numbers))
+                resource = device.build(self.horizon, _of_device(index, parameters))
             powers.append(expression(resource.power))
-            statement.constraints += resource.constraints
-            statement.cost += resource.cost if self._costed else 0.0
-            statement.outputs |= {
-                f"{index}/.{name}": each for name, each in resource.states.items()
-            }
+            model.constraints += resource.constraints
+            model.cost += resource.cost if self._costed else 0.0
+            model.outputs |= {f"{index}/.{name}": each for name, each in resource.states.items()}
             if len(self.devices) > 1:
-                statement.outputs[f"{index}/power"] = powers[-1]
-        statement.use = (
+                model.outputs[f"{index}/power"] = powers[-1]
+        model.use = (
             sum(powers[1:], powers[0]) if powers else expression(np.zeros(self.horizon.slots))
         )
-        return statement, powers
+        return model, powers
 
     def review(self, total: Vector, outputs: dict[str, Vector]) -> list[dict[str, Any]]:
         reports = []
         for index, device in enumerate(self.devices):
             own = _of_device(index, outputs)
             power = own.pop("power", total)
-            outcome = Outcome(power, {name[1:]: values for name, values in own.items()})
+            outcome = DevicePlan(power, {name[1:]: values for name, values in own.items()})
             with self._naming(index):
                 report = device.review(self.horizon, outcome)
             labels = {key: getattr(device, key) for key in ("model", "name", "bus")}
@@ -84,7 +84,7 @@ class Devices:
         warnings[known:] = [label + words for words in warnings[known:]]
 
 
-def _of_device(index: int, named: Numbers) -> dict[str, Any]:
+def _of_device(index: int, named: Parameters) -> dict[str, Any]:
     prefix = f"{index}/"
     return {
         key.removeprefix(prefix): value for key, value in named.items() if key.startswith(prefix)

@@ -9,66 +9,68 @@ import numpy as np
 
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Description, Point, Task, Vector
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.energy.dc_flow import pose_area
+from peerwatt.scenarios.energy.dc_flow import formulate_area
 from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.energy.tariff import Tariff, checked_changes
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
-from peerwatt.scenarios.models.device import Numbers
-from peerwatt.scenarios.owner import Party, Posed, Solver, operator_changes
-from peerwatt.scenarios.schema import Facts, Part
+from peerwatt.scenarios.models.device import Parameters
+from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver, operator_changes
+from peerwatt.scenarios.schema import AgentConfig, PublicConfig
 from peerwatt.scenarios.solving.fast import FastLocal
-from peerwatt.scenarios.solving.statement import Layout, Recipe, Statement, joined, unpacked
+from peerwatt.scenarios.solving.model import Layout, LocalModel, ModelTemplate, joined, unpacked
 
 # Without a tariff, only other agents know what energy costs.
 UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
 
 
 @dataclass
-class Site(Party):
+class Site(ProblemOwner):
     """A ledger's `own` holds the `devices` as they stand, and the `window` that they refer to."""
 
-    facts: Facts
-    part: Part
+    public: PublicConfig
+    config: AgentConfig
     folder: Path
     live: bool = True  # whether a rolling horizon follows the clock
 
     def horizon(self, window: int) -> Horizon:
-        table = self.facts.horizon
+        table = self.public.horizon
         hours = table.minutes / 60
         return Horizon(
-            table.slots, hours, table.start, window, table.rolling, self.facts.unit, self.folder
+            table.slots, hours, table.start, window, table.rolling, self.public.unit, self.folder
         )
 
     def tariff(self, ledger: Ledger) -> Tariff:
-        changes = operator_changes(terms.values(ledger.terms))
-        return Tariff(self.facts, self.horizon(terms.count(ledger.terms, terms.WINDOW)), changes)
+        changes = operator_changes(shared.values(ledger.shared))
+        return Tariff(
+            self.public, self.horizon(shared.count(ledger.shared, shared.WINDOW)), changes
+        )
 
     def first_ledger(self, members: int) -> Ledger:
-        own = {"window": None, "devices": self.part.device}
-        return Ledger(own, terms.counter(terms.ENROLLED, members))
+        own = {"window": None, "devices": self.config.device}
+        return Ledger(own, shared.counter(shared.ENROLLED, members))
 
-    def pose(self, ledger: Ledger) -> Posed:
-        horizon = self.horizon(terms.count(ledger.terms, terms.WINDOW))
+    def formulate(self, ledger: Ledger) -> Formulation:
+        horizon = self.horizon(shared.count(ledger.shared, shared.WINDOW))
         raw = [] if ledger.leaving else ledger.own["devices"]
-        tariff, costed = self.tariff(ledger), self.facts.grid.objective == "cost"
+        tariff, costed = self.tariff(ledger), self.public.grid.objective == "cost"
         if costed:
             horizon.urgency = (
                 100 * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
             )
         devices = Devices(raw, horizon, costed)
-        if self.part.area:
-            return pose_area(self.part.area, devices)
-        inside = tuple(b.circuit is None or b.circuit in self.part.circuits for b in tariff.blocks)
+        if self.config.area:
+            return formulate_area(self.config.area, devices)
+        inside = tuple(
+            b.circuit is None or b.circuit in self.config.circuits for b in tariff.blocks
+        )
 
-        def state(numbers: Numbers) -> Statement:
-            statement, _ = devices.state(numbers)
-            statement.use = joined(
-                statement.use if yes else np.zeros(horizon.slots) for yes in inside
-            )
-            return statement
+        def build(parameters: Parameters) -> LocalModel:
+            model, _ = devices.build(parameters)
+            model.use = joined(model.use if yes else np.zeros(horizon.slots) for yes in inside)
+            return model
 
         def task(local: Solver, layout: Layout) -> Task:
             def describe(point: Point, price: Vector) -> Description:
@@ -99,21 +101,25 @@ class Site(Party):
             )
 
         key = devices.key and (devices.key, inside)
-        return Posed("coupled", Recipe(state, devices.numbers, key), tariff.coupling, task, {})
+        return Formulation(
+            "coupled", ModelTemplate(build, devices.parameters, key), tariff.coupling, task, {}
+        )
 
     def check(self) -> None:
         """Raise InputError for bad keys. A target out of reach is an answer, and comes later."""
         try:
             devices = Devices(
-                self.part.device, self.horizon(0), self.facts.grid.objective == "cost"
+                self.config.device, self.horizon(0), self.public.grid.objective == "cost"
             )
         except InfeasibleError:
             return
         if devices.key is None:
-            Recipe(lambda numbers: devices.state(numbers)[0], devices.numbers).statement()
+            ModelTemplate(
+                lambda parameters: devices.build(parameters)[0], devices.parameters
+            ).model()
 
     def kinds(self, thorough: bool) -> set[str]:
-        if self.part.area:
+        if self.config.area:
             return {"lines"}
         ledger, kinds = self.first_ledger(1), {"coupled"}
         tariff = self.tariff(ledger)
@@ -134,19 +140,19 @@ class Site(Party):
         return kinds
 
     def check_changes(self, changes: dict[str, Any]) -> None:
-        if self.part.area:
+        if self.config.area:
             return super().check_changes(changes)
         if changes:
-            Tariff(self.facts, self.horizon(0), checked_changes(self.facts, changes))
+            Tariff(self.public, self.horizon(0), checked_changes(self.public, changes))
 
     def window_at(self, now: float) -> int:
-        table = self.facts.horizon
+        table = self.public.horizon
         if not (self.live and table.rolling and table.start):
             return 0
         return max(int((now - table.start.timestamp()) // (table.minutes * 60)), 0)
 
     def until_next_window(self, now: float) -> float:
-        table = self.facts.horizon
+        table = self.public.horizon
         if not (self.live and table.rolling and table.start):
             return math.inf
         boundary = table.start.timestamp() + (self.window_at(now) + 1) * table.minutes * 60
@@ -154,13 +160,13 @@ class Site(Party):
 
     def advance(self, ledger: Ledger) -> dict[str, Any]:
         """Carry each device's state through the slots that have passed, at the power served."""
-        window, since = terms.count(ledger.terms, terms.WINDOW), ledger.own["window"]
+        window, since = shared.count(ledger.shared, shared.WINDOW), ledger.own["window"]
         tables = ledger.own["devices"]
         if since == window:
             return ledger.own
         # After a longer outage the state is a guess in any case, and wants a measurement.
         for slot in (
-            range(max(since, window - 10 * self.facts.horizon.slots), window)
+            range(max(since, window - 10 * self.public.horizon.slots), window)
             if since is not None
             else ()
         ):
@@ -174,7 +180,7 @@ class Site(Party):
     def _served(self, ledger: Ledger, slot: int) -> list[float]:
         plan, count = ledger.plan, len(ledger.own["devices"])
         if plan is None or not 0 <= slot - plan.window < len(plan.power):
-            return [self.part.safe_power if count == 1 else 0.0] * count
+            return [self.config.safe_power if count == 1 else 0.0] * count
         reports = plan.details["devices"]
         if count == 1 or len(reports) != count:
             return [plan.power[slot - plan.window] if count == 1 else 0.0] * count

@@ -10,7 +10,7 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Limit, Vector
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.schema import Facts, Series
+from peerwatt.scenarios.schema import PublicConfig, Series
 from peerwatt.scenarios.tables.series import Quantity
 
 GRID_KEYS = ("price", "export_price", "import_limit", "export_limit")
@@ -29,15 +29,15 @@ def circuit_key(name: str) -> str:
     return f"circuit.{name}.limit"
 
 
-def changeable(facts: Facts) -> dict[str, Series | None]:
+def changeable(public: PublicConfig) -> dict[str, Series | None]:
     """The keys that an operator may change, as the file has them."""
-    grid = {f"grid.{key}": getattr(facts.grid, key) for key in GRID_KEYS}
-    return grid | {circuit_key(each.name): each.limit for each in facts.circuit}
+    grid = {f"grid.{key}": getattr(public.grid, key) for key in GRID_KEYS}
+    return grid | {circuit_key(each.name): each.limit for each in public.circuit}
 
 
-def checked_changes(facts: Facts, values: Mapping[str, Any]) -> dict[str, Series | None]:
+def checked_changes(public: PublicConfig, values: Mapping[str, Any]) -> dict[str, Series | None]:
     """An operator's changes hold plain numbers only: the network may not name a file."""
-    known, changes = changeable(facts), {}
+    known, changes = changeable(public), {}
     for key, value in values.items():
         if key not in known:
             raise unknown("key", key, known)
@@ -50,21 +50,21 @@ def checked_changes(facts: Facts, values: Mapping[str, Any]) -> dict[str, Series
 
 class Tariff:
     def __init__(
-        self, facts: Facts, horizon: Horizon, changes: Mapping[str, Series | None]
+        self, public: PublicConfig, horizon: Horizon, changes: Mapping[str, Series | None]
     ) -> None:
         self.horizon = horizon
-        self._values = changeable(facts) | dict(changes)
+        self._values = changeable(public) | dict(changes)
         nothing, free = np.zeros(horizon.slots), np.full(horizon.slots, np.inf)
         self.price = self._series("grid.price", nothing, "price")
         self.export_price = self._series("grid.export_price", self.price, "price")
         keys = "grid.export_limit", "grid.import_limit"
         grid = Block("grid", None, *keys, -self._series(keys[0], free), self._series(keys[1], free))
         self.blocks = [grid]
-        peak = facts.grid.objective == "peak"
+        peak = public.grid.objective == "peak"
         if peak:
             limited = np.isfinite([grid.lower, grid.upper]).any()
             self.blocks = [Block("peak", None, "", "", -free, free)] + [grid] * bool(limited)
-        for each in facts.circuit:
+        for each in public.circuit:
             key = circuit_key(each.name)
             limit = self._series(key, free)
             self.blocks.append(Block(f"circuit.{each.name}", each.name, key, key, -limit, limit))

@@ -19,6 +19,7 @@ from peerwatt.scenarios.files.text import read_text
 
 LARGEST_NUMBER = 1e12
 T = TypeVar("T")
+Document = dict[str, Any]  # a table as TOML or JSON gives it, not yet checked
 
 _PLAIN_WORDS = {
     "`": "",

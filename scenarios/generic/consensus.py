@@ -11,12 +11,12 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.generic.forms import Agent
-from peerwatt.scenarios.generic.general import GeneralParty, Rows
+from peerwatt.scenarios.generic.general import GeneralOwner, Rows
 from peerwatt.scenarios.models.own import call
-from peerwatt.scenarios.schema import ConsensusTable, NonNegative, Part, Table
+from peerwatt.scenarios.schema import AgentConfig, ConsensusTable, NonNegative, TomlTable
 
 
-class Logistic(Table, frozen=True, kw_only=True):
+class Logistic(TomlTable, frozen=True, kw_only=True):
     """The example of Gong and Zhang: cost a·x + b + c log(1 + exp(d·x)), with the coupled terms
     alpha ‖x‖² + beta ≤ 0 and gamma·x + delta = 0."""
 
@@ -29,7 +29,7 @@ class Logistic(Table, frozen=True, kw_only=True):
     gamma: list[float] | None = None
     delta: float = 0.0
 
-    def state(self, x: Any) -> Agent:
+    def build(self, x: Any) -> Agent:
         a, d = _vector("a", self.a, x.size), _vector("d", self.d, x.size)
         return Agent(
             cost=a @ x + self.b + self.c * cp.logistic(d @ x),
@@ -41,16 +41,16 @@ class Logistic(Table, frozen=True, kw_only=True):
         )
 
 
-def consensus_party(table: ConsensusTable, part: Part, folder: Path) -> GeneralParty:
-    if len(part.device) != 1:
+def consensus_owner(table: ConsensusTable, config: AgentConfig, folder: Path) -> GeneralOwner:
+    if len(config.device) != 1:
         raise InputError("an agent of a consensus problem has one model, and no devices")
-    x, keys = cp.Variable(table.size, name="x"), dict(part.device[0])
+    x, keys = cp.Variable(table.size, name="x"), dict(config.device[0])
     model = keys.pop("model", None)
     if isinstance(model, str) and ":" in model:
         with within(f"model {model}"):
             agent = call(model, folder, x, **keys)
     elif model == "logistic":
-        agent = convert(keys, Logistic).state(x)
+        agent = convert(keys, Logistic).build(x)
     else:
         raise unknown("model", model, ["logistic", "file.py:function"])
     low, high = (
@@ -59,7 +59,7 @@ def consensus_party(table: ConsensusTable, part: Part, folder: Path) -> GeneralP
     )
     if (low > high).any():
         raise InputError("consensus.min: above consensus.max")
-    return GeneralParty(
+    return GeneralOwner(
         agent, Rows(0, table.inequalities, table.equalities), x, (x >= low, x <= high)
     )
 

@@ -12,18 +12,18 @@ from peerwatt.protocol.problem import Description, Point, Task, Vector
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
-from peerwatt.scenarios.owner import Party, Posed, Solver
+from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver
 from peerwatt.scenarios.schema import check_id
-from peerwatt.scenarios.solving.smooth import SmoothPart
-from peerwatt.scenarios.solving.statement import (
+from peerwatt.scenarios.solving.model import (
     Layout,
-    Recipe,
-    Statement,
+    LocalModel,
+    ModelTemplate,
     check_convex,
     expression,
     joined,
     unpacked,
 )
+from peerwatt.scenarios.solving.smooth import SmoothPart
 
 
 class Rows(NamedTuple):
@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
 
 @dataclass
-class GeneralParty(Party):
+class GeneralOwner(ProblemOwner):
     agent: Agent
     rows: Rows
     x: Any = None  # the variable of a consensus problem
@@ -79,8 +79,8 @@ class GeneralParty(Party):
         kinds = {"consensus"} if self.agent.constraints else {"consensus", "consensus-coupled"}
         return kinds if sum(self.rows) else kinds | {"consensus-private"}
 
-    def pose(self, ledger: Ledger) -> Posed:
-        coupling, recipe = self.rows.coupling(), Recipe(lambda _: self._state())
+    def formulate(self, ledger: Ledger) -> Formulation:
+        coupling, template = self.rows.coupling(), ModelTemplate(lambda _: self._build())
         form: Any = "coupled" if self.x is None else "consensus"
 
         def task(local: Solver, layout: Layout) -> Task:
@@ -114,18 +114,18 @@ class GeneralParty(Party):
                 smooth=smooth,
             )
 
-        return Posed(form, recipe, coupling, task, {})
+        return Formulation(form, template, coupling, task, {})
 
-    def _state(self) -> Statement:
+    def _build(self) -> LocalModel:
         constraints, use = [*self.agent.constraints, *self.common], []
         for block in self._blocks:
             # A use must be affine, so a convex row is stood in for by a variable above it.
             use.append(block if block.is_affine() else cp.Variable(block.size))
             constraints += [] if block.is_affine() else [block <= use[-1]]
         if self.x is not None:
-            return Statement(self._cost, constraints, joined([self.x, *use]))
+            return LocalModel(self._cost, constraints, joined([self.x, *use]))
         outputs = {str(variable.id): variable for variable in self.variables}
-        return Statement(self._cost, constraints, joined(use), outputs)
+        return LocalModel(self._cost, constraints, joined(use), outputs)
 
     def _explain(self, direction: Vector, shortfall: float) -> str:
         names = [
@@ -139,7 +139,7 @@ class GeneralParty(Party):
         return f"the coupled constraints {listed} are missed by at least {shortfall:.4g}"
 
 
-def parties_of(problem: Problem) -> dict[str, GeneralParty]:
+def general_owners(problem: Problem) -> dict[str, GeneralOwner]:
     if not problem.agents:
         raise InputError("the problem has no agent")
     given = [
@@ -157,18 +157,18 @@ def parties_of(problem: Problem) -> dict[str, GeneralParty]:
         raise InputError("x must be a cvxpy Variable of one dimension")
     if x is None and not sum(rows):
         raise InputError("nothing couples the agents: give them an equality or an inequality")
-    parties, owner_of = {}, dict[int, str]()
+    owners, owner_of = {}, dict[int, str]()
     for name, agent in problem.agents.items():
         check_id(name)
         with within(f"agent {name}"):
-            parties[name] = party = GeneralParty(agent, rows, x, common)
+            owners[name] = owner = GeneralOwner(agent, rows, x, common)
             if rows.terms and expression(agent.cost).variables():
                 raise InputError("a MinMax problem has terms, and no cost")
-            for variable in party.variables if x is None else ():
+            for variable in owner.variables if x is None else ():
                 if owner_of.setdefault(variable.id, name) != name:
                     raise InputError(
                         f"{variable.name()} is {owner_of[variable.id]}'s too; use Consensus"
                     )
-            if len({variable.name() for variable in party.variables}) < len(party.variables):
+            if len({variable.name() for variable in owner.variables}) < len(owner.variables):
                 raise InputError("two of its variables have the same name")
-    return parties
+    return owners

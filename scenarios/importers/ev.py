@@ -12,7 +12,7 @@ from peerwatt.scenarios.importers.sessions import read_day
 from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.table import Settings
+from peerwatt.scenarios.tables.table import ReadOptions
 
 _HOUR = timedelta(hours=1)
 # Without a price file. The rise is by the hour, so that one long stay does not flatten it for all.
@@ -29,7 +29,7 @@ def import_sessions(
     minutes: int = 30,
     prices: CsvSeries | None = None,
     columns: ColumnChoices | None = None,
-    settings: Settings | None = None,
+    settings: ReadOptions | None = None,
 ) -> Imported:
     for flag, value in (("--limit", limit), ("--max-power", max_power)):
         if not 0 < value < math.inf:
@@ -37,7 +37,7 @@ def import_sessions(
     if not 1 <= minutes <= 24 * 60:
         raise InputError(f"--minutes must be from 1 to {24 * 60}, not {minutes}")
     columns = columns or ColumnChoices()
-    table = read_table(path, settings or Settings(flag_prefix="--"))
+    table = read_table(path, settings or ReadOptions(flag_prefix="--"))
     notes = list(table.notes)
     midnight, sessions = read_day(table, day, columns, notes)
     last = max(session.depart for session in sessions)

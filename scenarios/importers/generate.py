@@ -4,9 +4,8 @@ import math
 import random
 from typing import Any
 
+from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.schema import FORMAT
-
-Document = dict[str, Any]
 
 
 def ev(agents: int, seed: int, slots: int = 24) -> Document:

@@ -19,12 +19,12 @@ _PIECE = re.compile(
 _PLAIN_ROWS = re.compile(r"(?:[-+\deE \t;,\n]++|\.(?!\.\.))++")
 
 
-class Statement(NamedTuple):
+class MatlabStatement(NamedTuple):
     line: int
     text: str
 
 
-def split_statements(text: str, path: Path) -> Iterator[Statement]:
+def split_statements(text: str, path: Path) -> Iterator[MatlabStatement]:
     text = _without_block_comments(text.replace(CONTINUED, " ")) + "\n"
     pieces: list[str] = []
     position = depth = 0
@@ -40,7 +40,7 @@ def split_statements(text: str, path: Path) -> Iterator[Statement]:
             raise InputError(f"{path}, line {line}: {piece!r} closes nothing")
         if depth == 0 and piece in (";", ",", "\n"):
             if statement := "".join(pieces).strip():
-                yield Statement(first_line, statement)
+                yield MatlabStatement(first_line, statement)
             pieces, first_line = [], line
         elif match.lastgroup != "comment":
             pieces.append(CONTINUED if match.lastgroup == "continued" else piece)

@@ -10,7 +10,7 @@ from peerwatt.scenarios.importers.areas import split_into_areas
 from peerwatt.scenarios.importers.imported import Imported, Keys, island, scenario_name, tidy
 from peerwatt.scenarios.importers.matpower_file import read_case_file
 from peerwatt.scenarios.importers.matpower_grid import (
-    Grid,
+    CaseGrid,
     read_branches,
     read_dc_lines,
     read_generators,
@@ -80,7 +80,7 @@ def _agent(name: str, buses: list[int], devices: dict[int, list[Keys]]) -> Keys:
     return {"id": name, "buses": list(map(str, buses))} | ({"device": own} if own else {})
 
 
-def _live_graph(grid: Grid, lines: list[Keys], used: set[int]) -> nx.Graph:
+def _live_graph(grid: CaseGrid, lines: list[Keys], used: set[int]) -> nx.Graph:
     graph = nx.Graph()
     graph.add_nodes_from(grid.buses)
     graph.add_edges_from((int(line["from"]), int(line["to"])) for line in lines)
@@ -102,7 +102,7 @@ def _live_graph(grid: Grid, lines: list[Keys], used: set[int]) -> nx.Graph:
     return graph
 
 
-def _areas(grid: Grid, graph: nx.Graph, count: int) -> list[list[int]]:
+def _areas(grid: CaseGrid, graph: nx.Graph, count: int) -> list[list[int]]:
     if not 1 <= count <= len(graph):
         raise InputError(
             f"{grid.case.path}: --areas must be from 1 to its {len(graph)} buses, not {count}"

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from peerwatt.scenarios.importers.costs import Point, convex_hull, cost_keys, excess_over
+from peerwatt.scenarios.importers.costs import CostPoint, convex_hull, cost_keys, excess_over
 from peerwatt.scenarios.importers.imported import Keys, tidy
 from peerwatt.scenarios.importers.matlab_arithmetic import Matrix
 from peerwatt.scenarios.importers.matpower_file import CaseFile
@@ -49,7 +49,7 @@ def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: fl
     return {"cost": cost} if cost else {}
 
 
-def _piecewise(case: CaseFile, row: int, points: list[Point]) -> Keys:
+def _piecewise(case: CaseFile, row: int, points: list[CostPoint]) -> Keys:
     points = list(dict.fromkeys(points))  # tables are often padded by repeating the last point
     if not points:
         return {}

@@ -18,7 +18,11 @@ from peerwatt.scenarios.importers.matlab_arithmetic import (
     evaluate,
     select,
 )
-from peerwatt.scenarios.importers.matlab_statements import CONTINUED, Statement, split_statements
+from peerwatt.scenarios.importers.matlab_statements import (
+    CONTINUED,
+    MatlabStatement,
+    split_statements,
+)
 from peerwatt.scenarios.tables.table import MAX_CELLS
 
 MAX_STATEMENTS = 1000
@@ -77,7 +81,7 @@ def read_case_file(path: Path, encoding: str | None = None) -> CaseFile:
     return case
 
 
-def _refusal(case: CaseFile, statement: Statement, cause: str) -> InputError:
+def _refusal(case: CaseFile, statement: MatlabStatement, cause: str) -> InputError:
     shown = " ".join(statement.text[:200].split())[:80]
     place = f"{case.path}, line {statement.line}"
     if not case.variables and "=" not in statement.text:
@@ -89,7 +93,7 @@ def _refusal(case: CaseFile, statement: Statement, cause: str) -> InputError:
     )
 
 
-def _follow(statement: Statement, case: CaseFile) -> None:
+def _follow(statement: MatlabStatement, case: CaseFile) -> None:
     text = statement.text
     if text == "define_constants":
         for function in _INDEX_FUNCTIONS:

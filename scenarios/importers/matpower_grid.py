@@ -32,22 +32,22 @@ _ISOLATED = 4
 _LARGEST = 1e15
 
 
-class Bus(NamedTuple):
+class CaseBus(NamedTuple):
     demand: float
     shunt: float  # MW drawn at nominal voltage
     area: float
 
 
-class Generator(NamedTuple):
+class CaseGenerator(NamedTuple):
     number: int
     bus: int
     devices: list[Keys]
 
 
 @dataclass(frozen=True)
-class Grid:
+class CaseGrid:
     case: CaseFile
-    buses: dict[int, Bus]
+    buses: dict[int, CaseBus]
     isolated: set[int]
 
     def is_live(self, table: str, row: int, status: float, *buses: float) -> bool:
@@ -68,8 +68,8 @@ class Grid:
         return tidy(10 * (loads + sum(abs(row[3]) for row in _rows(self.case, "gen"))))
 
 
-def read_grid(case: CaseFile) -> Grid:
-    grid = Grid(case, {}, set())
+def read_grid(case: CaseFile) -> CaseGrid:
+    grid = CaseGrid(case, {}, set())
     left_out = []
     for row, (number, kind, demand, shunt, area) in enumerate(_rows(case, "bus")):
         if number != int(number) or number < 0:
@@ -80,12 +80,12 @@ def read_grid(case: CaseFile) -> Grid:
             grid.isolated.add(int(number))
             left_out.append(row)
         else:
-            grid.buses[int(number)] = Bus(demand, shunt, area)
+            grid.buses[int(number)] = CaseBus(demand, shunt, area)
     grid.note_left_out("bus", left_out, "isolated (type 4), with any load")
     return grid
 
 
-def read_generators(grid: Grid) -> list[Generator]:
+def read_generators(grid: CaseGrid) -> list[CaseGenerator]:
     case = grid.case
     rows = _rows(case, "gen")
     costs = _costs(case, len(rows))
@@ -107,14 +107,14 @@ def read_generators(grid: Grid) -> list[Generator]:
         devices = [generator | generator_cost(case, costs, row, low, high)]
         if draw:
             devices.append({"model": "load", "power": tidy(draw)})
-        generators.append(Generator(row + 1, int(bus), devices))
+        generators.append(CaseGenerator(row + 1, int(bus), devices))
     if not generators:
         raise InputError(f"{case.path}: no generator is in service")
     grid.note_left_out("gen", left_out)
     return generators
 
 
-def read_branches(grid: Grid) -> list[Keys]:
+def read_branches(grid: CaseGrid) -> list[Keys]:
     case = grid.case
     base = case.table("baseMVA")
     if base is None or base.size != 1 or not 1 / _LARGEST < base.item() < _LARGEST:
@@ -142,7 +142,7 @@ def read_branches(grid: Grid) -> list[Keys]:
     return lines
 
 
-def read_dc_lines(grid: Grid) -> list[Keys]:
+def read_dc_lines(grid: CaseGrid) -> list[Keys]:
     case = grid.case
     rows = [] if case.table("dcline") is None else _rows(case, "dcline")
     ample = grid.ample

@@ -22,10 +22,10 @@ from peerwatt.scenarios.tables.records import parse_json
 # The bounds also refuse NaN and infinity, which Python's JSON lets through.
 Number = Annotated[float, msgspec.Meta(ge=-1e15, le=1e15)]
 Power = Annotated[float, msgspec.Meta(ge=0, le=1e15)]
-Shape = TypeVar("Shape")
+T = TypeVar("T")
 
 
-class _Point(msgspec.Struct):
+class _Production(msgspec.Struct):
     mw: Power
     cost: Number
 
@@ -35,7 +35,7 @@ class _Thermal(msgspec.Struct):
     power_output_maximum: Power
     ramp_up_limit: Power
     ramp_down_limit: Power
-    piecewise_production: Annotated[list[_Point], msgspec.Meta(min_length=1)]
+    piecewise_production: Annotated[list[_Production], msgspec.Meta(min_length=1)]
     power_output_t0: Power | None = None
     must_run: bool | float = False
 
@@ -85,7 +85,7 @@ def import_unit_commitment(path: Path, encoding: str | None = None) -> Imported:
     return Imported(island(scenario_name(path), case.time_periods, case.demand, plants), notes)
 
 
-def _convert(value: Any, shape: type[Shape], place: str) -> Shape:
+def _convert(value: Any, shape: type[T], place: str) -> T:
     try:
         return msgspec.convert(value, shape, strict=False)
     except (msgspec.ValidationError, UnicodeError) as error:

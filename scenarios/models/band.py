@@ -97,17 +97,17 @@ def returning(
     return {"low": low, "high": np.maximum(high, furthest), "wanted_high": high} | penalty
 
 
-def kept_within(state: Any, numbers: Mapping[str, Any]) -> tuple[Any, list[Any]]:
+def kept_within(state: Any, parameters: Mapping[str, Any]) -> tuple[Any, list[Any]]:
     """The cost and the constraints of a state's band."""
     cost = 0.0
-    if "penalty" in numbers:
+    if "penalty" in parameters:
         out = (
-            numbers["wanted_low"] - state
-            if "wanted_low" in numbers
-            else state - numbers["wanted_high"]
+            parameters["wanted_low"] - state
+            if "wanted_low" in parameters
+            else state - parameters["wanted_high"]
         )
-        cost = numbers["penalty"] * cp.sum(cp.pos(out))
-    return cost, [state >= numbers["low"], state <= numbers["high"]]
+        cost = parameters["penalty"] * cp.sum(cp.pos(out))
+    return cost, [state >= parameters["low"], state <= parameters["high"]]
 
 
 def previous(state: Any, initial: Any) -> Any:

@@ -9,7 +9,7 @@ from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
-from peerwatt.scenarios.models.device import Device, Numbers, Outcome, Resource
+from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
 
 
@@ -29,7 +29,7 @@ class Battery(Device, frozen=True, kw_only=True):
     def _final(self) -> float:
         return min(self._initial, self.capacity) if self.final is None else self.final
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         for key, value in (("min_energy", self.min_energy), ("final", self._final)):
             if value > self.capacity:
                 raise InputError(f"{key}: {value:g} is above capacity = {self.capacity:g}")
@@ -45,35 +45,35 @@ class Battery(Device, frozen=True, kw_only=True):
             rise=self.max_power * gain * each,
         )
         low, high, most = band.reachable(horizon, self._initial)
-        numbers = returning(horizon, band, self._initial, (low, high), self._initial, 1.0)
+        parameters = returning(horizon, band, self._initial, (low, high), self._initial, 1.0)
         if self._final > most * (1 + 1e-9):
             words = f"cannot reach final = {self._final:g} {energy} in time: {most:.4g} at most"
             if not horizon.rolling:
                 raise InfeasibleError(words)
             horizon.warnings.append(words)
-        numbers["low"][-1] = max(numbers["low"][-1], min(self._final, most * (1 - 1e-9)))
-        numbers |= {"initial": self._initial, "max_power": self.max_power}
-        return numbers | {"gain": gain} | ({"drain": drain} if self.efficiency < 1 else {})
+        parameters["low"][-1] = max(parameters["low"][-1], min(self._final, most * (1 - 1e-9)))
+        parameters |= {"initial": self._initial, "max_power": self.max_power}
+        return parameters | {"gain": gain} | ({"drain": drain} if self.efficiency < 1 else {})
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
-        stored, most = cp.Variable(horizon.slots), numbers["max_power"]
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
+        stored, most = cp.Variable(horizon.slots), parameters["max_power"]
         states = {"charge": stored}
-        if "drain" in numbers:
+        if "drain" in parameters:
             charge, discharge = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
             power = charge - discharge
-            change = numbers["gain"] * charge - numbers["drain"] * discharge
+            change = parameters["gain"] * charge - parameters["drain"] * discharge
             # Doing both in one slot means taking turns, so together they have max_power.
             limits = [charge >= 0, discharge >= 0, charge <= most, discharge <= most]
             limits.append(charge + discharge <= most)
             states["discharging"] = discharge
         else:
             power = cp.Variable(horizon.slots)
-            change, limits = numbers["gain"] * power, [power >= -most, power <= most]
-        cost, in_band = kept_within(stored, numbers)
-        limits.append(stored == previous(stored, numbers["initial"]) + change)
+            change, limits = parameters["gain"] * power, [power >= -most, power <= most]
+        cost, in_band = kept_within(stored, parameters)
+        limits.append(stored == previous(stored, parameters["initial"]) + change)
         return Resource(power, cost, limits + in_band, states)
 
-    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+    def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         report = {"charge": outcome.states["charge"].tolist()}
         if "discharging" in outcome.states:
             both = outcome.states["discharging"] + np.minimum(outcome.power, 0)

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.schema import Table
+from peerwatt.scenarios.schema import TomlTable
 
-Numbers = Mapping[str, Any]
+Parameters = Mapping[str, Any]
 
 
 @dataclass
@@ -25,15 +25,15 @@ class Resource:
     states: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Outcome(NamedTuple):
+class DevicePlan(NamedTuple):
     """A device's part of a plan."""
 
     power: Vector
     states: dict[str, Vector]
 
 
-class Device(Table, frozen=True, kw_only=True):
-    """The keys of a model. `numbers` and `state` are apart so that like devices compile once."""
+class Device(TomlTable, frozen=True, kw_only=True):
+    """The keys of a model. `parameters` and `state` are apart so that like devices compile once."""
 
     shared: ClassVar[bool] = True  # whether `state` depends on the numbers alone
 
@@ -41,15 +41,15 @@ class Device(Table, frozen=True, kw_only=True):
     name: str | None = None
     bus: str | None = None
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         """Check the keys and work out what `state` needs. A peak objective is not `costed`."""
         raise NotImplementedError
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         """The model. Each number may be a cvxpy parameter."""
         raise NotImplementedError
 
-    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+    def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         """What to report beside the power. Adds to `horizon.warnings` what a person should know."""
         return {name: values.tolist() for name, values in outcome.states.items()}
 

@@ -9,7 +9,7 @@ import numpy as np
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.device import Device, Numbers, Outcome, Resource
+from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
 
 
@@ -21,7 +21,7 @@ class Ev(Device, frozen=True, kw_only=True):
     efficiency: Fraction = 1.0
     shortfall_cost: NonNegative | None = None
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         cap, due = self._stay(horizon)
         per_slot = horizon.hours * self.efficiency
         most = float(cap.sum()) * per_slot
@@ -32,23 +32,23 @@ class Ev(Device, frozen=True, kw_only=True):
                 f"{horizon.slots * horizon.hours:g} hours of the horizon count, and times given "
                 "as numbers are hours from its start"
             )
-        numbers = {"cap": np.minimum(cap, due / per_slot), "total": min(due, most) / per_slot}
+        parameters = {"cap": np.minimum(cap, due / per_slot), "total": min(due, most) / per_slot}
         if self.shortfall_cost is not None and costed:
-            return numbers | {
+            return parameters | {
                 "worth": self.shortfall_cost * per_slot,
                 "owed": self.shortfall_cost * due,
             }
-        return numbers
+        return parameters
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         power = cp.Variable(horizon.slots)
-        total, limits = cp.sum(power), [power >= 0, power <= numbers["cap"]]
-        if "worth" in numbers:
-            cost = numbers["owed"] - numbers["worth"] * total
-            return Resource(power, cost, [*limits, total <= numbers["total"]])
-        return Resource(power, constraints=[*limits, total == numbers["total"]])
+        total, limits = cp.sum(power), [power >= 0, power <= parameters["cap"]]
+        if "worth" in parameters:
+            cost = parameters["owed"] - parameters["worth"] * total
+            return Resource(power, cost, [*limits, total <= parameters["total"]])
+        return Resource(power, constraints=[*limits, total == parameters["total"]])
 
-    def review(self, horizon: Horizon, outcome: Outcome) -> dict[str, Any]:
+    def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         delivered = outcome.power.cumsum() * horizon.hours * self.efficiency
         due = self._stay(horizon)[1]
         shortfall = due - float(delivered[-1])

@@ -9,11 +9,11 @@ from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band
-from peerwatt.scenarios.models.device import Device, Numbers, Resource
-from peerwatt.scenarios.schema import NonNegative, Series, Table
+from peerwatt.scenarios.models.device import Device, Parameters, Resource
+from peerwatt.scenarios.schema import NonNegative, Series, TomlTable
 
 
-class Cost(Table, frozen=True, kw_only=True):
+class Cost(TomlTable, frozen=True, kw_only=True):
     quadratic: NonNegative = 0.0
     linear: float = 0.0
     fixed: float = 0.0
@@ -27,39 +27,42 @@ class Generator(Device, frozen=True, kw_only=True):
     ramp: NonNegative | None = None
     initial: NonNegative | None = None
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         low = horizon.series("min_power", self.min_power)
         high = horizon.series("max_power", self.max_power)
         if (low > high).any():
             raise InputError(
                 f"min_power: above max_power in {horizon.name([int((low > high).argmax())])}"
             )
-        numbers: dict[str, Any] = {}
+        parameters: dict[str, Any] = {}
         if self.ramp is not None:
             low, high = self._ramped(horizon, low, high)
-            numbers |= {"ramp": self.ramp * horizon.hours} if horizon.slots > 1 else {}
+            parameters |= {"ramp": self.ramp * horizon.hours} if horizon.slots > 1 else {}
         if self.cost_points is not None:
-            return numbers | self._segments(horizon, low, high)
+            return parameters | self._segments(horizon, low, high)
         cost, hours = self.cost or Cost(), horizon.hours
-        numbers |= {"low": low, "high": high, "linear": cost.linear * hours}
-        numbers |= {"quadratic": cost.quadratic * hours} if cost.quadratic else {}
-        return numbers | {"fixed": cost.fixed * hours * horizon.slots}
+        parameters |= {"low": low, "high": high, "linear": cost.linear * hours}
+        parameters |= {"quadratic": cost.quadratic * hours} if cost.quadratic else {}
+        return parameters | {"fixed": cost.fixed * hours * horizon.slots}
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         # With cost points there is one variable per segment; the cheap ones fill first.
-        parts = cp.Variable(numbers["low"].shape)
+        parts = cp.Variable(parameters["low"].shape)
         output = parts if parts.ndim == 1 else cp.sum(parts, axis=1)
-        cost = numbers["fixed"]
+        cost = parameters["fixed"]
         cost += (
-            numbers["linear"] * cp.sum(parts)
+            parameters["linear"] * cp.sum(parts)
             if parts.ndim == 1
-            else cp.sum(parts @ numbers["linear"])
+            else cp.sum(parts @ parameters["linear"])
         )
-        if "quadratic" in numbers:
-            cost += numbers["quadratic"] * cp.sum_squares(parts)
-        constraints = [parts >= numbers["low"], parts <= numbers["high"]]
-        if "ramp" in numbers:
-            constraints += [cp.diff(output) <= numbers["ramp"], -cp.diff(output) <= numbers["ramp"]]
+        if "quadratic" in parameters:
+            cost += parameters["quadratic"] * cp.sum_squares(parts)
+        constraints = [parts >= parameters["low"], parts <= parameters["high"]]
+        if "ramp" in parameters:
+            constraints += [
+                cp.diff(output) <= parameters["ramp"],
+                -cp.diff(output) <= parameters["ramp"],
+            ]
         return Resource(-output, cost, constraints)
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from typing import Any, ClassVar
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.device import Device, Numbers, Resource
-from peerwatt.scenarios.solving.statement import check_convex, expression
+from peerwatt.scenarios.models.device import Device, Parameters, Resource
+from peerwatt.scenarios.solving.model import check_convex, expression
 from peerwatt.scenarios.tables.series import CsvSeries
 
 
@@ -23,18 +23,18 @@ class Own(Device, frozen=True, kw_only=True):
 
     keys: dict[str, Any]
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        numbers = dict(self.keys)
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+        parameters = dict(self.keys)
         for key, value in self.keys.items():
             if isinstance(value, dict) and "csv" in value:
                 with within(key):
                     series = convert(value, CsvSeries)
-                numbers[key] = horizon.series(key, series, "other", signed=True)
-        return numbers
+                parameters[key] = horizon.series(key, series, "other", signed=True)
+        return parameters
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         with within(f"model {self.model}"):
-            resource = call(self.model, horizon.folder, horizon, **numbers)
+            resource = call(self.model, horizon.folder, horizon, **parameters)
             if not isinstance(resource, Resource):
                 raise InputError(
                     f"it must return a peerwatt.Resource, not {type(resource).__name__}"

@@ -11,7 +11,7 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
-from peerwatt.scenarios.models.device import Device, Numbers, Resource
+from peerwatt.scenarios.models.device import Device, Parameters, Resource
 from peerwatt.scenarios.schema import Positive, Series
 
 
@@ -25,7 +25,7 @@ class Thermostat(Device, frozen=True, kw_only=True):
     min: Series
     max: Series
 
-    def numbers(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
+    def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         low = horizon.series("min", self.min, "other", signed=True)
         high = horizon.series("max", self.max, "other", signed=True)
         if (low > high).any():
@@ -36,16 +36,22 @@ class Thermostat(Device, frozen=True, kw_only=True):
         bounds = band.reachable(horizon, self.initial)[:2]
         unpowered = list(accumulate(drift, lambda t, free: keep * t + free, initial=self.initial))
         energy = self.power * horizon.hours / (abs(heat) or 1.0)
-        numbers = returning(horizon, band, self.initial, bounds, np.array(unpowered[1:]), energy)
+        parameters = returning(horizon, band, self.initial, bounds, np.array(unpowered[1:]), energy)
         drift[0] += keep * self.initial
-        return numbers | {"keep": keep, "drift": drift, "heat": heat, "power": self.power}
+        return parameters | {"keep": keep, "drift": drift, "heat": heat, "power": self.power}
 
-    def state(self, horizon: Horizon, numbers: Numbers) -> Resource:
+    def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         u, temperature = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
-        kept = numbers["keep"] * previous(temperature, 0)  # `drift` holds the initial temperature
-        cost, limits = kept_within(temperature, numbers)
-        limits += [u >= 0, u <= 1, temperature == kept + numbers["drift"] + numbers["heat"] * u]
-        return Resource(numbers["power"] * u, cost, limits, {"temperature": temperature})
+        kept = parameters["keep"] * previous(
+            temperature, 0
+        )  # `drift` holds the initial temperature
+        cost, limits = kept_within(temperature, parameters)
+        limits += [
+            u >= 0,
+            u <= 1,
+            temperature == kept + parameters["drift"] + parameters["heat"] * u,
+        ]
+        return Resource(parameters["power"] * u, cost, limits, {"temperature": temperature})
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
         keep, drift, heat = self._dynamics(horizon)

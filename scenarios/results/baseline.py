@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import Tariff
 from peerwatt.scenarios.results.result import Result
@@ -16,7 +16,7 @@ FORMAT = 1
 TIE_BREAK = 1e-4  # of the highest price: well above solver tolerances, well below a tariff's steps
 
 
-class Alone(msgspec.Struct, kw_only=True):
+class Baseline(msgspec.Struct, kw_only=True):
     """What `alone.json` holds. With no baseline, `objective` is None and `reason` says why."""
 
     format: int = FORMAT
@@ -26,30 +26,32 @@ class Alone(msgspec.Struct, kw_only=True):
     reason: str | None = None
 
 
-def acting_alone(scenario: Scenario, result: Result) -> Alone:
+def acting_alone(scenario: Scenario, result: Result) -> Baseline:
     """One local solve per agent, at the import price. The total is billed as the plan's is."""
-    sites = {name: each for name, each in scenario.parties.items() if isinstance(each, Site)}
+    sites = {name: each for name, each in scenario.owners.items() if isinstance(each, Site)}
     if not sites or result.horizon is None:
-        return Alone(reason="the problem has no tariff to act on")
+        return Baseline(reason="the problem has no tariff to act on")
     if not result.agents:
-        return Alone(reason="there is no plan to compare with")
+        return Baseline(reason="there is no plan to compare with")
     if result.grid is None or result.grid.island:
-        return Alone(reason="supply must match demand here, so no device can act alone")
+        return Baseline(reason="supply must match demand here, so no device can act alone")
 
     first, start, slots = next(iter(sites.values())), result.horizon.start, result.horizon.slots
-    window = terms.counter(terms.WINDOW, first.window_at(start.timestamp() + 1e-3) if start else 0)
+    window = shared.counter(
+        shared.WINDOW, first.window_at(start.timestamp() + 1e-3) if start else 0
+    )
     powers, own_costs = {}, 0.0
     for name, site in sites.items():
         ledger = site.first_ledger(len(sites))
-        ledger = replace(ledger, terms=terms.merged(ledger.terms, window))
+        ledger = replace(ledger, shared=shared.merged(ledger.shared, window))
         if site is first:
             tariff = site.tariff(ledger)
         try:
             point = site.build(ledger).local.respond(_price_seen(tariff))
         except (InfeasibleError, SolverError) as error:
-            return Alone(reason=f"agent {name} has no plan of its own: {error}")
+            return Baseline(reason=f"agent {name} has no plan of its own: {error}")
         if point is None:
-            return Alone(reason=f"only the shared limits bound the power of agent {name}")
+            return Baseline(reason=f"only the shared limits bound the power of agent {name}")
         powers[name], own_costs = point.use[:slots], own_costs + point.cost
 
     total = np.sum(list(powers.values()), axis=0)
@@ -58,7 +60,7 @@ def acting_alone(scenario: Scenario, result: Result) -> Alone:
         name: np.sum([powers[member] for member in circuit.members], axis=0).tolist()
         for name, circuit in result.circuits.items()
     }
-    return Alone(objective=float(own_costs + bill), power=total.tolist(), circuits=circuits)
+    return Baseline(objective=float(own_costs + bill), power=total.tolist(), circuits=circuits)
 
 
 def _price_seen(tariff: Tariff) -> Vector:

@@ -7,25 +7,27 @@ import cvxpy as cp
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.solving.general import billed, solve
-from peerwatt.scenarios.solving.statement import CVXPY_LOCK, expression
+from peerwatt.scenarios.solving.model import CVXPY_LOCK, expression
 
 
 def central_problem(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> Any:
     costs, constraints, uses = [], [], []
     ends: dict[tuple[str, str], Any] = {}
-    for name, party in scenario.parties.items():
-        posed = party.pose(ledgers[name] if ledgers else party.first_ledger(len(scenario.parties)))
-        statement, start = posed.recipe.statement(), 0
-        costs.append(cp.sum(expression(statement.cost)))
-        constraints += statement.constraints
-        uses.append(statement.use)
-        for peer, size in posed.link_sizes.items():
-            ends[name, peer], start = statement.use[start : start + size], start + size
+    for name, owner in scenario.owners.items():
+        formulation = owner.formulate(
+            ledgers[name] if ledgers else owner.first_ledger(len(scenario.owners))
+        )
+        model, start = formulation.template.model(), 0
+        costs.append(cp.sum(expression(model.cost)))
+        constraints += model.constraints
+        uses.append(model.use)
+        for peer, size in formulation.link_sizes.items():
+            ends[name, peer], start = model.use[start : start + size], start + size
     constraints += [
         rows + ends[peer, name] == 0 for (name, peer), rows in ends.items() if name < peer
     ]
-    objective, coupling = cp.sum(cp.hstack(costs)), posed.coupling
-    if posed.form == "consensus":
+    objective, coupling = cp.sum(cp.hstack(costs)), formulation.coupling
+    if formulation.form == "consensus":
         agreed = uses[0].size - coupling.size
         constraints += [use[:agreed] == uses[0][:agreed] for use in uses[1:]]
     if coupling.size:

@@ -10,22 +10,22 @@ from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import Tariff
 from peerwatt.scenarios.results import central
-from peerwatt.scenarios.results.result import (
+from peerwatt.scenarios.results.fields import (
     AgentResult,
     CircuitResult,
     GridResult,
     HorizonResult,
     LineResult,
     Reference,
-    Result,
 )
+from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
 
 def collect(
     scenario: Scenario, reports: Mapping[str, Progress], seconds: float, bytes_sent: int
 ) -> Result:
-    reports = {name: reports[name] for name in scenario.parties}
+    reports = {name: reports[name] for name in scenario.owners}
     first = max(reports.values(), key=lambda report: len(report.trace))
     own_reasons = [report.own_reason for report in reports.values() if report.own_reason]
     plans = {name: report.proposal for name, report in reports.items() if report.proposal}
@@ -54,17 +54,19 @@ def collect(
             for words in own.get("warnings", ())
         ],
         reason=_listed(own_reasons, "; ") if own_reasons else first.reason,
-        name=scenario.facts.name,
-        unit=scenario.facts.unit,
+        name=scenario.public.name,
+        unit=scenario.public.unit,
         tolerance=scenario.settings.tolerance,
         bytes_sent=bytes_sent,
         trace=list(first.trace),
     )
-    site = next(iter(scenario.parties.values()))
+    site = next(iter(scenario.owners.values()))
     if isinstance(site, Site):
         horizon = site.horizon(next(iter(plans.values())).window if plans else 0)
-        result.horizon = HorizonResult(horizon.slots, scenario.facts.horizon.minutes, horizon.start)
-        if site.part.area and details:
+        result.horizon = HorizonResult(
+            horizon.slots, scenario.public.horizon.minutes, horizon.start
+        )
+        if site.config.area and details:
             _add_lines(result, scenario, site, details)
         elif details:
             _add_grid(result, scenario, site, horizon.first, next(iter(details.values()))["prices"])
@@ -74,7 +76,7 @@ def collect(
 def _add_grid(
     result: Result, scenario: Scenario, site: Site, window: int, prices: dict[str, Any]
 ) -> None:
-    tariff = Tariff(scenario.facts, site.horizon(window), {})
+    tariff = Tariff(scenario.public, site.horizon(window), {})
     blocks = {block.name: block for block in tariff.blocks}
     result.price = np.sum(
         [prices[name] for name in ("peak", "grid") if name in prices], axis=0
@@ -84,8 +86,8 @@ def _add_grid(
         (side + 0.0).tolist() if np.isfinite(side[0]) else None for side in sides
     ] or (None, None)
     tariffs = tariff.price.tolist(), tariff.export_price.tolist()
-    result.grid = GridResult(scenario.facts.grid.objective, *tariffs, imports, exports)
-    for circuit in scenario.facts.circuit:
+    result.grid = GridResult(scenario.public.grid.objective, *tariffs, imports, exports)
+    for circuit in scenario.public.circuit:
         members, name = list(dict.fromkeys(circuit.members)), f"circuit.{circuit.name}"
         power = np.sum([result.agents[member].power for member in members], axis=0)
         result.circuits[circuit.name] = CircuitResult(

@@ -9,15 +9,15 @@ from matplotlib import dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from peerwatt.scenarios.results.result import Result
-from peerwatt.scenarios.results.stacking import COLOURS, bands
+from peerwatt.scenarios.results.fields import ResultFields
+from peerwatt.scenarios.results.stacking import COLOURS, layers
 
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
 
 
-def plot(result: Result) -> Figure:
-    panels: list[Callable[[Axes, Result], None]] = []
+def plot(result: ResultFields) -> Figure:
+    panels: list[Callable[[Axes, ResultFields], None]] = []
     if result.horizon and result.agents:
         over_time, priced = result.horizon.slots > 1, result.status != "infeasible"
         panels.append(_schedule if over_time else _dispatch)
@@ -37,14 +37,14 @@ def plot(result: Result) -> Figure:
     return figure
 
 
-def _schedule(axes: Axes, result: Result) -> None:
+def _schedule(axes: Axes, result: ResultFields) -> None:
     edges = _time_axis(axes, result)
     drawn, supplied = np.zeros((2, len(edges) - 1))
-    for band in bands(result.agents):
-        power = np.array(band.power)
+    for layer in layers(result.agents):
+        power = np.array(layer.power)
         base = np.where(power >= 0, drawn, supplied)
-        label = _literal(band.name)
-        axes.stairs(base + power, edges, baseline=base, fill=True, color=band.colour, label=label)
+        label = _literal(layer.name)
+        axes.stairs(base + power, edges, baseline=base, fill=True, color=layer.colour, label=label)
         drawn, supplied = drawn + np.maximum(power, 0), supplied + np.minimum(power, 0)
     axes.use_sticky_edges = False
     axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="net total")
@@ -57,7 +57,7 @@ def _schedule(axes: Axes, result: Result) -> None:
     axes.set_ylabel(f"power drawn ({result.unit})")
 
 
-def _price(axes: Axes, result: Result) -> None:
+def _price(axes: Axes, result: ResultFields) -> None:
     edges, grid = _time_axis(axes, result), result.grid
     axes.use_sticky_edges = False
     if prices := list(result.bus_prices.values()):
@@ -72,20 +72,20 @@ def _price(axes: Axes, result: Result) -> None:
     axes.set_ylabel(f"price per {result.unit}h")
 
 
-def _dispatch(axes: Axes, result: Result) -> None:
+def _dispatch(axes: Axes, result: ResultFields) -> None:
     powers = {name: agent.power[0] for name, agent in result.agents.items()}
     values = _ranked(axes, powers, "agents")
     axes.bar(range(len(values)), values, color=[BLUE if each > 0 else ORANGE for each in values])
     axes.set_ylabel(f"power drawn ({result.unit})")
 
 
-def _bus_prices(axes: Axes, result: Result) -> None:
+def _bus_prices(axes: Axes, result: ResultFields) -> None:
     prices = {bus: price[0] for bus, price in result.bus_prices.items()}
     axes.plot(_ranked(axes, prices, "buses"), ".", color=BLUE)
     axes.set_ylabel(f"price per {result.unit}h")
 
 
-def _convergence(axes: Axes, result: Result) -> None:
+def _convergence(axes: Axes, result: ResultFields) -> None:
     rounds, floor = [check.round for check in result.trace], result.tolerance * 1e-4
     for key, colour in (("gap", BLUE), ("violation", ORANGE)):
         values = np.array([getattr(check, key) for check in result.trace], float)
@@ -95,7 +95,7 @@ def _convergence(axes: Axes, result: Result) -> None:
     axes.set(yscale="log", xlabel="round", ylabel="relative error")
 
 
-def _time_axis(axes: Axes, result: Result) -> Any:
+def _time_axis(axes: Axes, result: ResultFields) -> Any:
     """Label the axis, and return the edges of the slots."""
     assert result.horizon
     start, minutes = result.horizon.start, result.horizon.minutes

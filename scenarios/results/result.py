@@ -1,135 +1,18 @@
-"""The result of a run, as `result.json` holds it."""
+"""`Result`: the fields, and the plot. The plot reads the fields, so it cannot be one of them."""
 
-from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import msgspec
-
-from peerwatt.protocol.progress import Check
+from peerwatt.scenarios.results.fields import ResultFields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
-EXIT_CODES = {"converged": 0, "infeasible": 3, "not-converged": 4}
 
-
-class AgentResult(msgspec.Struct, omit_defaults=True):
-    power: list[float]
-    cost: float
-    devices: list[dict[str, Any]] = []  # each with its model, power and states
-    values: dict[str, Any] = {}  # a general problem's variables, by name
-
-
-class CircuitResult(msgspec.Struct):
-    members: list[str]
-    limit: list[float]
-    power: list[float]
-    price: list[float]  # on top of the grid's
-
-
-class LineResult(msgspec.Struct):
-    start: str = msgspec.field(name="from")
-    end: str = msgspec.field(name="to")
-    limit: float | None
-    flow: list[float]
-
-
-class GridResult(msgspec.Struct):
-    objective: str
-    price: list[float]
-    export_price: list[float]
-    import_limit: list[float] | None
-    export_limit: list[float] | None
-
-    @property
-    def island(self) -> bool:
-        return all(
-            limit is not None and not any(limit) for limit in (self.import_limit, self.export_limit)
-        )
-
-
-class HorizonResult(msgspec.Struct):
-    slots: int
-    minutes: float
-    start: datetime | None
-
-
-class Reference(msgspec.Struct):
-    objective: float | None  # None if the central problem is infeasible
-    error: float | None
-    agrees: bool
-
-
-class Result(msgspec.Struct, kw_only=True):
-    """docs/results.md describes each field."""
-
-    format: int = FORMAT
-    status: str
-    algorithm: str
-    rounds: int
-    seconds: float
-    objective: float | None
-    gap: float | None
-    violation: float | None
-    price: list[float]
-    agents: dict[str, AgentResult]
-    warnings: list[str]
-    reason: str | None
-    reference: Reference | msgspec.UnsetType = msgspec.UNSET
-    name: str = ""
-    unit: str = "kW"
-    tolerance: float = 1e-4
-    bytes_sent: int = 0
-    horizon: HorizonResult | None = None  # None for a problem that is not about energy
-    grid: GridResult | None = None
-    circuits: dict[str, CircuitResult] = {}
-    lines: dict[str, LineResult] = {}
-    bus_prices: dict[str, list[float]] = {}
-    trace: list[Check] = []
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def total(self) -> list[float]:
-        """All agents' power, by slot."""
-        return [sum(slot) for slot in zip(*(a.power for a in self.agents.values()), strict=True)]
-
-    @property
-    def times(self) -> list[datetime] | None:
-        """When each slot begins, if the horizon has a start."""
-        horizon = self.horizon
-        if horizon is None or horizon.start is None:
-            return None
-        return [
-            horizon.start + timedelta(minutes=horizon.minutes * k) for k in range(horizon.slots)
-        ]
-
-    def table(self) -> dict[str, list[Any]]:
-        """The schedule, column by column: `pandas.DataFrame(result.table())` takes it as it is.
-
-        The columns that are not agents have a space in their names, which no id has.
-        """
-        total = self.total
-        columns: dict[str, list[Any]] = {"slot number": list(range(len(total)))}
-        if total and (times := self.times):
-            columns["start time"] = times
-        columns |= {name: agent.power for name, agent in self.agents.items()}
-        if self.horizon:
-            columns |= {f"total {self.unit}": total, f"price per {self.unit}h": self.price}
-        return columns
+class Result(ResultFields, kw_only=True):
+    """The result of a run. docs/results.md describes each field."""
 
     def plot(self) -> "Figure":
         """The schedule against the limit, the price and the convergence, as a matplotlib figure."""
-        from peerwatt.scenarios.results.plotting import plot
+        from peerwatt.scenarios.results.plotting import plot  # matplotlib is slow to load
 
         return plot(self)
-
-    def to_json(self) -> str:
-        return msgspec.json.encode(self).decode()
-
-    def __repr__(self) -> str:
-        shown = ("status", "algorithm", "rounds", "objective", "gap", "violation", "reason")
-        return f"Result({', '.join(f'{key}={getattr(self, key)!r}' for key in shown)})"

@@ -6,27 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.scenarios.results.result import AgentResult
+from peerwatt.scenarios.results.fields import AgentResult
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; grey stands in for its black.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 RUNS = 5  # agents that are all of one kind are split into this many bands
 
 
-class Band(NamedTuple):
+class Layer(NamedTuple):
     name: str
     power: list[float]
     colour: str
 
 
-def bands(agents: Mapping[str, AgentResult]) -> list[Band]:
+def layers(agents: Mapping[str, AgentResult]) -> list[Layer]:
     """One band per agent while the colours last; then one per model, or per run of agents."""
     groups = {name: [agent.power] for name, agent in agents.items()}
     if len(groups) > len(COLOURS):
         by_model = _by_model(agents)
         groups = by_model if len(by_model) > 1 else _in_runs(agents)
     return [
-        Band(name, np.sum(powers, axis=0).tolist(), colour)
+        Layer(name, np.sum(powers, axis=0).tolist(), colour)
         for (name, powers), colour in zip(groups.items(), COLOURS, strict=False)
     ]
 

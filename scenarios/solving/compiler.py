@@ -15,29 +15,29 @@ import numpy as np
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.solving.family import AffineFamily
-from peerwatt.scenarios.solving.program import Program, Triplets
-from peerwatt.scenarios.solving.statement import (
+from peerwatt.scenarios.solving.model import (
     CVXPY_LOCK,
     Layout,
-    Recipe,
-    Statement,
+    LocalModel,
+    ModelTemplate,
     expression,
     joined,
     unpacked,
 )
+from peerwatt.scenarios.solving.program import Program, Triplets
 
-MAX_TEMPLATES = 256
+MAX_CACHED = 256
 NONNEGATIVE = ("quadratic", "penalty")
 
 
-class _Template:
-    def __init__(self, statement: Statement, parameters: dict[str, Any]) -> None:
-        self.layout, self._parameters = statement.layout, parameters
-        self._uses = 0 if statement.use is None else expression(statement.use).size
-        wanted = joined(part for part in (statement.use, statement.details) if part is not None)
+class _Compiled:
+    def __init__(self, model: LocalModel, symbols: dict[str, Any]) -> None:
+        self.layout, self._symbols = model.layout, symbols
+        self._uses = 0 if model.use is None else expression(model.use).size
+        wanted = joined(part for part in (model.use, model.details) if part is not None)
         out, marks = cp.Variable(wanted.size), cp.Parameter(wanted.size)
-        objective = cp.Minimize(statement.cost + marks @ out)
-        self._problem = cp.Problem(objective, [*statement.constraints, out == wanted])
+        objective = cp.Minimize(model.cost + marks @ out)
+        self._problem = cp.Problem(objective, [*model.constraints, out == wanted])
         self._times_used = 0
         self._affine: AffineFamily | None = None
         self._ignore_dpp = not self._problem.is_dpp()
@@ -51,23 +51,23 @@ class _Template:
         data, _, inverse = self._problem.get_problem_data(cp.CLARABEL, ignore_dpp=self._ignore_dpp)
         return data, float(inverse[-1][cp.settings.OFFSET])
 
-    def program(self, numbers: dict[str, Any]) -> Program | None:
+    def program(self, parameters: dict[str, Any]) -> Program | None:
         """None if the problem has cones that a QP solver cannot take."""
         if not self._is_qp:
             return None
-        values = np.concatenate([[], *map(np.ravel, numbers.values())])
+        values = np.concatenate([[], *map(np.ravel, parameters.values())])
         self._times_used += 1
         # Probing costs one compile per number, so it waits until as many have been spent anyway.
-        if self._times_used == values.size + 1 and self._parameters:
+        if self._times_used == values.size + 1 and self._symbols:
             self._affine = AffineFamily.probe(self._at, values.size)
-        return self._affine.at(values) if self._affine else self._compile(numbers)
+        return self._affine.at(values) if self._affine else self._compile(parameters)
 
     def _at(self, values: Vector) -> Program:
-        return self._compile(unpacked({k: p.shape for k, p in self._parameters.items()}, values))
+        return self._compile(unpacked({k: p.shape for k, p in self._symbols.items()}, values))
 
-    def _compile(self, numbers: dict[str, Any]) -> Program:
-        for name, parameter in self._parameters.items():
-            parameter.value = numbers[name]
+    def _compile(self, parameters: dict[str, Any]) -> Program:
+        for name, parameter in self._symbols.items():
+            parameter.value = parameters[name]
         data, constant = self._data()
         matrix, right, own = Triplets.of(data["A"]), data["b"], self._marks == 0
         tying = ~own[matrix.column]
@@ -103,29 +103,29 @@ class _Template:
         )
 
 
-_templates: OrderedDict[Hashable, _Template] = OrderedDict()
+_cache: OrderedDict[Hashable, _Compiled] = OrderedDict()
 
 
-def compile_recipe(recipe: Recipe) -> tuple[Program | None, Layout]:
+def compile_template(template: ModelTemplate) -> tuple[Program | None, Layout]:
     with CVXPY_LOCK:
         try:
-            template = _template(recipe)
-            return template.program(recipe.numbers), template.layout
+            compiled = _compiled(template)
+            return compiled.program(template.parameters), compiled.layout
         except ValueError as error:  # cvxpy's word for NaN or infinity in a user's own model
             raise InputError(str(error)) from None
 
 
-def _template(recipe: Recipe) -> _Template:
-    if recipe.key is None:
-        return _Template(recipe.statement(), {})
-    key = (recipe.key, *((name, np.shape(value)) for name, value in recipe.numbers.items()))
-    if key not in _templates:
-        parameters = {
+def _compiled(template: ModelTemplate) -> _Compiled:
+    if template.key is None:
+        return _Compiled(template.model(), {})
+    key = (template.key, *((name, np.shape(value)) for name, value in template.parameters.items()))
+    if key not in _cache:
+        symbols = {
             name: cp.Parameter(np.shape(value), value=value, nonneg=name.endswith(NONNEGATIVE))
-            for name, value in recipe.numbers.items()
+            for name, value in template.parameters.items()
         }
-        _templates[key] = _Template(recipe.state(parameters), parameters)
-        if len(_templates) > MAX_TEMPLATES:
-            _templates.popitem(last=False)
-    _templates.move_to_end(key)
-    return _templates[key]
+        _cache[key] = _Compiled(template.build(symbols), symbols)
+        if len(_cache) > MAX_CACHED:
+            _cache.popitem(last=False)
+    _cache.move_to_end(key)
+    return _cache[key]

@@ -6,33 +6,33 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError
-from peerwatt.protocol.problem import Point, Scales, Unit, Vector
+from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Vector
 from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
-from peerwatt.scenarios.solving.compiler import compile_recipe
+from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.general import GeneralLocal
+from peerwatt.scenarios.solving.model import Layout, ModelTemplate
 from peerwatt.scenarios.solving.program import Program, Triplets
 from peerwatt.scenarios.solving.prox import Prox
-from peerwatt.scenarios.solving.statement import Layout, Recipe
 
 MAX_QUICK = 2000  # variables; a solve of more may keep the event loop waiting
 
 
-def local_solver(recipe: Recipe) -> tuple["FastLocal | GeneralLocal", Layout]:
-    program, layout = compile_recipe(recipe)
+def local_solver(template: ModelTemplate) -> tuple["FastLocal | GeneralLocal", Layout]:
+    program, layout = compile_template(template)
     if program is None:
-        general = GeneralLocal(recipe)
+        general = GeneralLocal(template)
         general.scales = general.measure()
         return general, layout
     try:
         program = program.presolved()
     except InfeasibleError:
-        raise InfeasibleError(recipe.diagnose()) from None
-    return FastLocal(recipe, program.equilibrated()), layout
+        raise InfeasibleError(template.diagnose()) from None
+    return FastLocal(template, program.equilibrated()), layout
 
 
 class FastLocal:
-    def __init__(self, recipe: Recipe, program: Program) -> None:
-        self._recipe, self._program = recipe, program
+    def __init__(self, template: ModelTemplate, program: Program) -> None:
+        self._template, self._program = template, program
         self._curvature = program.curvature
         self._separable = self._curvature is not None and not program.row_low.size
         self._held: tuple[Coupling, float] | None = None
@@ -60,7 +60,7 @@ class FastLocal:
             and (program.low >= 0).all()
         )
 
-    def hold(self, share: Coupling, power: float) -> None:
+    def set_share(self, share: Coupling, power: float) -> None:
         self._held, self._unit = (share, power), min(self.scales.power or power, power)
         self._prox = Prox(self._program, share, self._unit)
         for stale in ("_general", "_lp", "_qp", "_minimax"):
@@ -105,19 +105,21 @@ class FastLocal:
             x = None if x is None else x * self._unit
         return self._fall_back().respond(price) if x is None else self._at(x)
 
-    def reach(self, direction: Vector) -> float:
+    def min_along(self, direction: Vector) -> float:
         x = self._vertex(self._program.U.transposed_times(direction))
         return (
-            self._fall_back().reach(direction) if x is None else float(direction @ self._at(x).use)
+            self._fall_back().min_along(direction)
+            if x is None
+            else float(direction @ self._at(x).use)
         )
 
-    def unit(self) -> Unit:
+    def unit(self) -> GeneratingUnit:
         program, output = self._program, self._program.U._replace(value=-self._program.U.value)
         assert self._curvature is not None
         # Equilibration has made each variable the output itself.
         parts = (program.low, program.high, program.q, self._curvature)
         low, high, linear, curvature = map(output.times, parts)
-        return Unit(
+        return GeneratingUnit(
             program.use0,
             low,
             high,
@@ -175,9 +177,9 @@ class FastLocal:
 
     @cached_property
     def _general(self) -> GeneralLocal:
-        general = GeneralLocal(self._recipe)
+        general = GeneralLocal(self._template)
         if self._held:
-            general.hold(*self._held)
+            general.set_share(*self._held)
         return general
 
     def _fall_back(self) -> GeneralLocal:
@@ -187,13 +189,13 @@ class FastLocal:
     def _measure(self) -> Scales:
         program = self._program
         largest = np.maximum(np.abs(program.low), np.abs(program.high))
-        if not np.isfinite(largest[program.U.column]).all() and not self._recipe.power:
+        if not np.isfinite(largest[program.U.column]).all() and not self._template.power:
             return self._general.measure()  # the bounds are hidden in rows, so it takes solves
         largest = np.where(np.isfinite(largest), largest, 0.0)
         by_row = np.abs(program.use0) + program.U._replace(value=np.abs(program.U.value)).times(
             largest
         )
-        power = self._recipe.power or _mean_of_nonzero(by_row)
+        power = self._template.power or _mean_of_nonzero(by_row)
         bend = np.abs(program.P.times(largest))
         response = 0.0
         if self.strictly_convex:

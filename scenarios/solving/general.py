@@ -9,8 +9,8 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError, SolverError
-from peerwatt.protocol.problem import NOTHING, Point, Scales, Unit, Vector
-from peerwatt.scenarios.solving.statement import CVXPY_LOCK, Recipe, expression
+from peerwatt.protocol.problem import NOTHING, GeneratingUnit, Point, Scales, Vector
+from peerwatt.scenarios.solving.model import CVXPY_LOCK, ModelTemplate, expression
 
 
 def solve(problem: Any, prefer_simplex: bool = False) -> str:
@@ -50,16 +50,16 @@ class GeneralLocal:
     quick = False
     scales: Scales  # set by whoever needs them, as `measure` takes solves
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, template: ModelTemplate) -> None:
         with CVXPY_LOCK:
-            self._statement = statement = recipe.statement()
-            self._cost, self._details = expression(statement.cost), statement.details
+            self._model = model = template.model()
+            self._cost, self._details = expression(model.cost), model.details
             # A grid in one area has no rows at all, which cvxpy cannot state.
-            self._rows = 0 if statement.use is None else statement.use.size
-            self._use = expression(statement.use if self._rows else np.zeros(1))
+            self._rows = 0 if model.use is None else model.use.size
+            self._use = expression(model.use if self._rows else np.zeros(1))
             self._vector = cp.Parameter(self._use.size)
             self._root_weight = cp.Parameter(nonneg=True)
-        self._power, self._diagnose = recipe.power, recipe.diagnose
+        self._power, self._diagnose = template.power, template.diagnose
         self._problems: dict[str, Any] = {}
 
     def measure(self) -> Scales:
@@ -75,7 +75,7 @@ class GeneralLocal:
         price = price if price > 1e-9 else 0.0
         return Scales(self._power or (power if power > 1e-9 else 0.0), price, price, 0.0)
 
-    def hold(self, share: Coupling, power: float) -> None:
+    def set_share(self, share: Coupling, power: float) -> None:
         with CVXPY_LOCK:
             self._residual, bill, bounds = self._use, 0.0, list[Any]()
             if share.size:
@@ -94,7 +94,7 @@ class GeneralLocal:
 
     def multipliers(self) -> dict[str, Vector]:
         """Those of the statement's `priced` constraints, at the last `prox`."""
-        return {name: np.array(each.dual_value) for name, each in self._statement.priced.items()}
+        return {name: np.array(each.dual_value) for name, each in self._model.priced.items()}
 
     def minimax(self, offset: Vector) -> tuple[float, Vector]:
         with CVXPY_LOCK:
@@ -113,11 +113,11 @@ class GeneralLocal:
     def respond(self, price: Vector) -> Point | None:
         return self._linear("respond", self._cost, price)
 
-    def reach(self, direction: Vector) -> float:
+    def min_along(self, direction: Vector) -> float:
         point = self._extreme(direction)
         return -math.inf if point is None else float(direction @ point.use)
 
-    def unit(self) -> Unit:
+    def unit(self) -> GeneratingUnit:
         raise SolverError("its model is not a single generator with a quadratic cost")
 
     def _extreme(self, direction: Vector) -> Point | None:
@@ -131,7 +131,7 @@ class GeneralLocal:
             return self._solve(name, price)
 
     def _problem(self, objective: Any, more: list[Any]) -> Any:
-        return cp.Problem(cp.Minimize(objective), [*self._statement.constraints, *more])
+        return cp.Problem(cp.Minimize(objective), [*self._model.constraints, *more])
 
     def _solve(self, name: str, vector: Vector) -> Point | None:
         self._vector.value = vector if self._rows else np.zeros(1)

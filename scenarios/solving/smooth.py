@@ -12,7 +12,7 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import SolverError
 from peerwatt.protocol.problem import NOTHING, Local, Scales, Vector
 from peerwatt.scenarios.solving.fast import local_solver
-from peerwatt.scenarios.solving.statement import CVXPY_LOCK, Recipe, Statement, joined
+from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, joined
 
 MAX_PROBED = 50  # variables; probing a quadratic takes as many of cvxpy's slow gradients
 
@@ -140,6 +140,8 @@ class SmoothPart:
 def _projector(x: Any, constraints: Sequence[Any]) -> Local | None:
     if not constraints:
         return None
-    local, _ = local_solver(Recipe(lambda _: Statement(0.0, list(constraints), x), power=1.0))
-    local.hold(Coupling.between(NOTHING, NOTHING), 1.0)
+    local, _ = local_solver(
+        ModelTemplate(lambda _: LocalModel(0.0, list(constraints), x), power=1.0)
+    )
+    local.set_share(Coupling.between(NOTHING, NOTHING), 1.0)
     return local

@@ -14,7 +14,7 @@ from peerwatt.scenarios.tables.header import Row, find_header, holds_data
 from peerwatt.scenarios.tables.table import (
     SAMPLE_ROWS,
     Column,
-    Settings,
+    ReadOptions,
     Table,
     check_size,
     clean,
@@ -28,7 +28,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totalt|average|m
 _SNIFF_CHARACTERS = 2**20
 
 
-def read_delimited(text: str, path: Path, settings: Settings) -> Table:
+def read_delimited(text: str, path: Path, settings: ReadOptions) -> Table:
     check_size(path, text.count("\n"), 1)
     separator = _choose_separator(text[:_SNIFF_CHARACTERS], path, settings)
     if separator != " ":
@@ -127,7 +127,7 @@ def _usual_width(rows: list[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _choose_separator(head: str, path: Path, settings: Settings) -> str:
+def _choose_separator(head: str, path: Path, settings: ReadOptions) -> str:
     if settings.separator is not None:
         separator = _SEPARATOR_NAMES.get(settings.separator, settings.separator)
         if len(separator) != 1 or separator in '"\r\n':

@@ -8,10 +8,10 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.text import read_text_with_guess
 from peerwatt.scenarios.tables.delimited import read_delimited
 from peerwatt.scenarios.tables.records import read_records
-from peerwatt.scenarios.tables.table import Column, Settings, Table
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table
 
 
-def read_table(path: Path, settings: Settings) -> Table:
+def read_table(path: Path, settings: ReadOptions) -> Table:
     text, code_page = read_text_with_guess(path, settings.encoding)
     head = text[:1000].lstrip()
     if not text.strip():

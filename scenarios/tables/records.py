@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.table import Column, Settings, Table, check_size, clean
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, check_size, clean
 
 _MAX_DEPTH = 4
 
@@ -23,7 +23,7 @@ def parse_json(text: str, path: Path, first_line: int = 1) -> Any:
         raise InputError(f"{path}: the JSON is nested too deeply or holds a huge number") from None
 
 
-def read_records(text: str, path: Path, settings: Settings) -> Table:
+def read_records(text: str, path: Path, settings: ReadOptions) -> Table:
     document = _parse_document(text, path)
     found = sorted(_record_lists(document, "", _MAX_DEPTH), key=lambda pair: -len(pair[1]))
     if not found:

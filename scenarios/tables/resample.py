@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.tables.stamps import DAY
-from peerwatt.scenarios.tables.table import Settings, name_lines
+from peerwatt.scenarios.tables.table import ReadOptions, name_lines
 from peerwatt.scenarios.tables.timeline import Timeline
 
 Floats = NDArray[np.float64]
@@ -21,7 +21,7 @@ class Profile:
 
     path: Path
     name: str
-    settings: Settings
+    settings: ReadOptions
     timeline: Timeline
     values: Floats
     lines: NDArray[np.intp]

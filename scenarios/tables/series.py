@@ -14,7 +14,7 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.tables.resample import Profile, resample, uncovered
 from peerwatt.scenarios.tables.source import Source, Values, open_table, read_source
 from peerwatt.scenarios.tables.stamps import YEARS
-from peerwatt.scenarios.tables.table import Settings
+from peerwatt.scenarios.tables.table import ReadOptions
 from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
 
 Quantity = Literal["price", "power", "other"]
@@ -39,9 +39,9 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
 
-    def settings(self, flag_prefix: str | None = None) -> Settings:
+    def settings(self, flag_prefix: str | None = None) -> ReadOptions:
         where = tuple((name, str(value)) for name, value in (self.where or {}).items())
-        return Settings(
+        return ReadOptions(
             self.encoding,
             self.separator,
             self.decimal,
@@ -166,7 +166,7 @@ def _by_row(
 
 def _conversion(
     spec: CsvSeries,
-    settings: Settings,
+    settings: ReadOptions,
     path: Path,
     values: Values,
     quantity: Quantity,

@@ -14,7 +14,7 @@ from peerwatt.scenarios.tables.numbers import read_numbers
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.resample import Profile
 from peerwatt.scenarios.tables.row_times import RowTimes, read_row_times
-from peerwatt.scenarios.tables.table import Column, Settings, Table, words
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, words
 from peerwatt.scenarios.tables.timeline import Timeline, build_timeline
 from peerwatt.scenarios.tables.units import Unit, stated_unit
 
@@ -26,7 +26,7 @@ class File(NamedTuple):
     """A file as it is now: a change on disk makes it another key."""
 
     path: Path
-    settings: Settings
+    settings: ReadOptions
     version: tuple[int, ...]
 
     @property
@@ -54,7 +54,7 @@ class Values:
     notes: tuple[str, ...]
 
 
-def open_table(path: Path, settings: Settings) -> File:
+def open_table(path: Path, settings: ReadOptions) -> File:
     try:
         status = path.stat()
     except (OSError, ValueError):

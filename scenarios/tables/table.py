@@ -21,7 +21,7 @@ _WORD = re.compile(r"(?:[kKMG]Wh|[kMG]W)(?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReadOptions:
     """What the user has settled about a file. Whatever is `None` is worked out from the file."""
 
     encoding: str | None = None
@@ -62,7 +62,7 @@ class Column:
 @dataclass(frozen=True, eq=False)
 class Table:
     path: Path
-    settings: Settings
+    settings: ReadOptions
     columns: Sequence[Column]
     lines: Sequence[int]  # where in the file each row is
     separator: str

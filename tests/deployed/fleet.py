@@ -65,17 +65,17 @@ def car(name, energy):
 def assert_optimal(document, schedules, folder=None):
     """What the nodes serve costs as little as the central solution, and keeps the limits."""
     scenario = from_document(document, *([folder] if folder else []))
-    assert set(schedules) == set(scenario.parties)
+    assert set(schedules) == set(scenario.owners)
     tolerance, cost = scenario.settings.tolerance, sum(s["cost"] for s in schedules.values())
-    if not (scenario.lines or scenario.facts.consensus):
-        site = next(iter(scenario.parties.values()))
+    if not (scenario.lines or scenario.public.consensus):
+        site = next(iter(scenario.owners.values()))
         tariff = site.tariff(site.first_ledger(1))
         power = np.array([each["power"] for each in schedules.values()])
         total, slack = power.sum(axis=0), tolerance * np.abs(power).sum(axis=0).max()
         for grid in (block for block in tariff.blocks if block.name == "grid"):
             assert (total <= grid.upper + slack).all() and (total >= grid.lower - slack).all()
         bill = np.maximum(tariff.price * total, tariff.export_price * total).sum()
-        peak = scenario.facts.grid.objective == "peak"
+        peak = scenario.public.grid.objective == "peak"
         cost = total.max() if peak else cost + bill * tariff.horizon.hours
     assert cost == pytest.approx(central.optimum(scenario), rel=tolerance)
 

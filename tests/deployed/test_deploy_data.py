@@ -8,7 +8,7 @@ from fleet import depot
 
 from peerwatt.node.config import load_config
 from peerwatt.scenarios.loading import from_document
-from peerwatt.scenarios.scenario import party_of
+from peerwatt.scenarios.scenario import make_owner
 
 ANN, BOB = [1.25, 1.75, 1.375, 1.125], [2.625, 2.875, 2.0625, 2.9375]
 PRICE = [0.31, 0.11, 0.21, 0.26]
@@ -84,10 +84,10 @@ def test_each_node_gets_its_own_columns_of_a_shared_file(layout, fleet):
     for name, own, others in (("ann", ANN, BOB), ("bob", BOB, ANN)):
         config = load_config(fleet.out / name / "node.toml")
         fingerprints.add(config.scenario)
-        site = party_of(config, config.agent, fleet.out / name, live=False)
+        site = make_owner(config, config.agent, fleet.out / name, live=False)
         ledger = site.first_ledger(2)
         assert site.tariff(ledger).price.tolist() == pytest.approx(PRICE)
-        assert site.pose(ledger).recipe.statement().use.value.tolist() == pytest.approx(own)
+        assert site.formulate(ledger).template.statement().use.value.tolist() == pytest.approx(own)
         held = everything_in(fleet.out / name).replace(",", ".")
         assert all(str(value) in held for value in own)
         assert not any(str(value) in held for value in others)

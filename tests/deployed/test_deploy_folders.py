@@ -40,10 +40,10 @@ def links(out):
 def test_every_bundled_scenario_splits_into_configs_that_say_the_same(name, tmp_path):
     scenario = load(name)
     deploy(scenario, tmp_path)
-    configs = {agent: load_config(tmp_path / agent / "node.toml") for agent in scenario.parts}
+    configs = {agent: load_config(tmp_path / agent / "node.toml") for agent in scenario.configs}
     assert len({config.scenario for config in configs.values()}) == 1
     for agent, config in configs.items():
-        assert config.agent == scenario.parts[agent]
+        assert config.agent == scenario.configs[agent]
         assert config.algorithm == scenario.settings
         assert [each.neighbour() for each in config.neighbour] == scenario.neighbours[agent]
 

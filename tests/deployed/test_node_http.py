@@ -9,7 +9,8 @@ import pytest
 from fleet import car, depot, until
 from prometheus_client.parser import text_string_to_metric_families
 
-from peerwatt.node.http import routes as http
+from peerwatt.node.http import routes
+from peerwatt.node.net import http_server
 
 HOUSE = {
     "id": "house",
@@ -111,7 +112,7 @@ def test_a_bad_change_is_refused_with_its_cause_and_changes_nothing(agreed):
         ("[1]", 422, "expected a JSON object"),
         ("{energy", 400, "not JSON"),
         ("[" * 100_000, 400, "not JSON"),
-        (" " * (http.MAX_BODY + 1), 413, "size"),
+        (" " * (routes.MAX_BODY + 1), 413, "size"),
     ):
         answer = agreed.fetch("ann", "PATCH", "/agent", body, agreed.token("ann"))
         assert answer[0] == code and cause in json.loads(answer[1])["error"], (body[:50], answer)
@@ -171,7 +172,9 @@ def test_the_last_agreed_plan_stands_while_no_other_can_be(agreed):
 
 def test_slow_clients_cannot_lock_others_out(agreed):
     host, _, port = agreed.hosts["ann"]
-    idlers = [socket.create_connection((host, port), 60) for _ in range(http.MAX_CONNECTIONS + 20)]
+    idlers = [
+        socket.create_connection((host, port), 60) for _ in range(http_server.MAX_CONNECTIONS + 20)
+    ]
     try:
         for idler in idlers[-50:]:
             idler.sendall(b"GET /status HTTP/1.1\r\nX-Slow: ")
@@ -186,7 +189,7 @@ def test_slow_clients_cannot_lock_others_out(agreed):
 
 
 def test_a_client_that_never_finishes_its_request_is_dropped(fleet, monkeypatch):
-    monkeypatch.setattr(http, "TIMEOUT", 0.3)
+    monkeypatch.setattr(http_server, "TIMEOUT", 0.3)
     fleet.deploy(depot())
     fleet.start("ann")
     with socket.create_connection(fleet.hosts["ann"][::2], 30) as idler:

@@ -9,7 +9,7 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.importers.ev import import_sessions
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.table import Settings
+from peerwatt.scenarios.tables.table import ReadOptions
 
 DAY = date(2024, 5, 13)
 SUMMER = timezone(timedelta(hours=2))
@@ -28,7 +28,7 @@ def load(write):
             11,
             minutes=minutes,
             columns=ColumnChoices(**columns or {}),
-            settings=Settings(**settings, flag_prefix="--"),
+            settings=ReadOptions(**settings, flag_prefix="--"),
             prices=prices and CsvSeries(str(write(prices)), **{"column": "", **(price_keys or {})}),
         )
         return document, "\n".join(notes)

@@ -22,7 +22,7 @@ from peerwatt.scenarios.importers.pglib_uc import import_unit_commitment
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
 from peerwatt.scenarios.loading import load
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
-from peerwatt.scenarios.tables.table import Settings
+from peerwatt.scenarios.tables.table import ReadOptions
 
 DAY = date(2024, 5, 13)
 DEBRIS = [
@@ -74,7 +74,7 @@ def read_as_series(path, rng):
 
 
 def read_as_sessions(path, rng):
-    settings = Settings(timezone=rng.choice([None, "Europe/Oslo"]), flag_prefix="--")
+    settings = ReadOptions(timezone=rng.choice([None, "Europe/Oslo"]), flag_prefix="--")
     named = rng.choice(
         [{}, {}, {"arrival": "1", "id": "2"}, {"departure": "2+3"}, {"duration": "2"}]
     )

@@ -10,8 +10,8 @@ from peerwatt.node.commands import saving
 from peerwatt.node.config import load_config
 from peerwatt.node.daemon.state import StateFile
 from peerwatt.node.deploy.record import read_record
-from peerwatt.protocol.state import shared as terms
-from peerwatt.scenarios.scenario import party_of
+from peerwatt.protocol.state import shared
+from peerwatt.scenarios.scenario import make_owner
 
 FORMAT_1 = Path(__file__).parent / "1"
 
@@ -30,12 +30,12 @@ def test_a_result_loses_no_field():
 
 def test_a_node_keeps_its_changes_plan_and_allowances():
     config = load_config(FORMAT_1 / "node" / "node.toml")
-    party = party_of(config, config.agent, FORMAT_1, live=False)
-    ledger = StateFile(FORMAT_1 / "node" / config.state, config).load(party.first_ledger(3))
+    owner = make_owner(config, config.agent, FORMAT_1, live=False)
+    ledger = StateFile(FORMAT_1 / "node" / config.state, config).load(owner.first_ledger(3))
     assert ledger.own["devices"][0]["energy"] == 9
-    assert terms.values(ledger.terms)["grid.import_limit"] == 10
+    assert shared.values(ledger.shared)["grid.import_limit"] == 10
     assert sum(ledger.plan.power) == pytest.approx(9)
-    assert {limit.key for limit in party.build(ledger).limits} == set(ledger.allowances)
+    assert {limit.key for limit in owner.build(ledger).limits} == set(ledger.allowances)
 
 
 def test_a_nodes_fingerprint_stays_so_that_releases_can_be_mixed():

@@ -31,7 +31,7 @@ def record(monkeypatch):
         if isinstance(scenario, dict):
             scenario = loading.from_document(scenario)
         scenario.adjust(max_rounds=rounds, tolerance=1e-9, **settings)
-        simulator = Simulator(list(scenario.parties), scenario.spawn)
+        simulator = Simulator(list(scenario.owners), scenario.spawn)
         seen, step = defaultdict(list), kind.step
 
         def watched(self, round):

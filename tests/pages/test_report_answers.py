@@ -10,7 +10,7 @@ from peerwatt.node.web.report import content
 from peerwatt.node.web.wording import at_most, figure, when
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.results import central
-from peerwatt.scenarios.results.result import HorizonResult
+from peerwatt.scenarios.results.fields import HorizonResult
 
 
 def cards(scenario):

@@ -11,8 +11,8 @@ from page_cases import CASES, saved, solved
 
 from peerwatt.node.commands import saving
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.results.result import AgentResult
-from peerwatt.scenarios.results.stacking import COLOURS, bands
+from peerwatt.scenarios.results.fields import AgentResult
+from peerwatt.scenarios.results.stacking import COLOURS, layers
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_bands_are_few_and_lose_no_power(count, models):
         f"a{k}": AgentResult(power, 0, [{"model": f"m{k % models}", "power": power}])
         for k, power in enumerate(powers)
     }
-    found = bands(agents)
+    found = layers(agents)
     assert 1 < len({band.colour for band in found}) == len(found) <= len(COLOURS)
     assert np.sum([band.power for band in found], 0) == pytest.approx(np.sum(powers, 0))
 

@@ -11,7 +11,7 @@ from oracle import Oracle
 
 from peerwatt.protocol import epoch
 from peerwatt.protocol.simulation import faults
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.energy import changes
 
@@ -104,7 +104,7 @@ class Schedule:
         simulator.run(until=simulator.now + 16)
         simulator.settle()
         for table in self.truth["agent"]:
-            if terms.has_left(simulator.agents[self.names[0]].ledger.terms, table["id"]):
+            if shared.has_left(simulator.agents[self.names[0]].ledger.shared, table["id"]):
                 table["energy"] = 0
         assert {agent.progress.state for agent in simulator.agents.values()} == {"converged"}
         Oracle(self.truth).assert_keeps_promise(served(simulator))
@@ -124,9 +124,9 @@ def test_a_thousand_more_schedules(first):
 
 
 def test_a_commit_in_one_step_breaks_the_limit(monkeypatch):
-    def one_step(host, context, books, plan, use, fraction):
-        amount = yield from books.divide(context.tree, use, fraction)
-        host.ledger = replace(host.ledger, plan=plan, allowances=books.raised(amount))
+    def one_step(host, context, table, plan, use, fraction):
+        amount = yield from table.divide(context.tree, use, fraction)
+        host.ledger = replace(host.ledger, plan=plan, allowances=table.raised(amount))
 
     monkeypatch.setattr(epoch, "_commit", one_step)
     with pytest.raises(LimitBrokenError):

@@ -8,7 +8,7 @@ from kit import amend, bundled_document, car, document, served, simulator_of
 from oracle import Oracle
 
 from peerwatt.protocol.messaging.tree import rank
-from peerwatt.protocol.state import shared as terms
+from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy import changes
 
 NAMES = ["a", "b", "c", "d"]
@@ -97,12 +97,12 @@ def test_a_supplier_leaves_only_once_the_others_can_do_without_it():
     amend(simulator, "store", changes.change_membership, "store", True, simulator.now)
     simulator.settle()
     assert states(simulator) == {"infeasible"}
-    assert not terms.has_left(simulator.stored["car"].terms, "store")
+    assert not shared.has_left(simulator.stored["car"].shared, "store")
     assert power(simulator, *agents).max() <= 5.001
 
     amend(simulator, "car", changes.change_device, {"depart": 2})
     simulator.settle()
-    assert terms.has_left(simulator.stored["car"].terms, "store")
+    assert shared.has_left(simulator.stored["car"].shared, "store")
     assert power(simulator, *agents) == pytest.approx([5, 4, 0, 0], abs=1e-2)
 
 

@@ -132,7 +132,7 @@ def test_a_guessed_code_page_is_said(tmp_path):
     text = json.dumps(document({"car": car(1)}, name="Münchner Straße"), ensure_ascii=False)
     (tmp_path / "s.json").write_bytes(text.encode("cp1252"))
     scenario = loading.load(tmp_path / "s.json")
-    assert scenario.facts.name == "Münchner Straße"
+    assert scenario.public.name == "Münchner Straße"
     assert "s.json is not UTF-8" in scenario.warnings[0]
 
 

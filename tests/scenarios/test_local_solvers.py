@@ -22,13 +22,13 @@ from peerwatt.scenarios.solving.program import Triplets
 @pytest.mark.parametrize("seed", range(12))
 def test_every_operation_matches_cvxpy(seed, dense, monkeypatch):
     monkeypatch.setattr(prox, "MAX_DENSE", 10**6 * dense)
-    party = loading.from_document(random_scenario(seed, in_units=False)).parties["a0"]
-    posed, rng = party.pose(party.first_ledger(1)), np.random.default_rng(seed)
-    fast, general = local_solver(posed.recipe)[0], GeneralLocal(posed.recipe)
+    owner = loading.from_document(random_scenario(seed, in_units=False)).owners["a0"]
+    formulation, rng = owner.formulate(owner.first_ledger(1)), np.random.default_rng(seed)
+    fast, general = local_solver(formulation.template)[0], GeneralLocal(formulation.template)
     assert isinstance(fast, FastLocal)
-    size = posed.coupling.size
+    size = formulation.coupling.size
     for local in (fast, general):
-        local.hold(posed.coupling.share(np.full(size, 0.5)), 1.0)
+        local.set_share(formulation.coupling.share(np.full(size, 0.5)), 1.0)
     for weight in (0.05, 2.0):
         shift, price = rng.normal(0, 3, (2, size))
         for _ in range(8):  # the pull toward the last solution fades as it is repeated
@@ -38,15 +38,15 @@ def test_every_operation_matches_cvxpy(seed, dense, monkeypatch):
             (point := local.respond(price)).cost + price @ point.use for local in (fast, general)
         ]
         assert values[0] == pytest.approx(values[1], rel=1e-7, abs=1e-6)
-        assert fast.reach(price) == pytest.approx(general.reach(price), rel=1e-7, abs=1e-6)
+        assert fast.min_along(price) == pytest.approx(general.min_along(price), rel=1e-7, abs=1e-6)
         assert fast.minimax(shift)[0] == pytest.approx(general.minimax(shift)[0], abs=1e-6)
     assert fast.fallbacks == 0
 
 
 def test_like_devices_compile_once_and_never_need_cvxpy_to_solve(monkeypatch):
-    compiled, make = [], compiler._Template
-    monkeypatch.setattr(compiler, "_templates", type(compiler._templates)())
-    monkeypatch.setattr(compiler, "_Template", lambda *given: compiled.append(1) or make(*given))
+    compiled, make = [], compiler._Compiled
+    monkeypatch.setattr(compiler, "_cache", type(compiler._cache)())
+    monkeypatch.setattr(compiler, "_Compiled", lambda *given: compiled.append(1) or make(*given))
     monkeypatch.delattr(GeneralLocal, "_solve")
     assert simulated(generate.ev(12, 0))["status"] == "converged"
     assert len(compiled) == 1
@@ -57,10 +57,10 @@ def test_a_probed_family_gives_the_programs_that_cvxpy_does(model):
     maker, probed = Devices(random.Random(1), slots=3, hours=1, power=1, money=1), 0
     for _ in range(150):
         keys = {"model": model} | getattr(maker, model)()
-        party = loading.from_document(document({"a": keys}, 3)).parties["a"]
-        recipe = party.pose(party.first_ledger(1)).recipe
-        template = compiler._template(recipe)
-        ours, theirs = template.program(recipe.numbers), template._compile(recipe.numbers)
+        owner = loading.from_document(document({"a": keys}, 3)).owners["a"]
+        template = owner.formulate(owner.first_ledger(1)).template
+        template = compiler._template(template)
+        ours, theirs = template.program(template.numbers), template._compile(template.numbers)
         probed += template._affine is not None
         for name, expected in vars(theirs).items():
             found = getattr(ours, name)
@@ -91,6 +91,6 @@ assert peerwatt.run("microgrid", simulate=True).converged
 
 def test_slots_in_which_a_car_is_away_cost_no_variables():
     scenario = bundled_document("microgrid")
-    party = loading.from_document(scenario).parties["car"]
-    program, _ = compiler.compile_recipe(party.pose(party.first_ledger(1)).recipe)
+    owner = loading.from_document(scenario).owners["car"]
+    program, _ = compiler.compile_template(owner.formulate(owner.first_ledger(1)).template)
     assert (program.q.size, program.presolved().q.size) == (24, 13)

@@ -13,7 +13,7 @@ NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
 DIRECTIONS = 2  # how many proofs of infeasibility are tried at once
 
 
-class Survey(NamedTuple):
+class LocalSums(NamedTuple):
     """One agent's part in a check."""
 
     point: Point
@@ -21,20 +21,20 @@ class Survey(NamedTuple):
     maxima: Vector
 
 
-class Reading(NamedTuple):
+class Assessment(NamedTuple):
     """The whole network's state, as the root sees it."""
 
     objective: float
     size: float  # of the costs; gaps are relative to it
     violation: float  # relative to the power moved
-    debt: float  # what removing the violation may cost
+    repair_cost: float  # what removing the violation may cost
     excess: float  # the violation summed over all rows
-    hint: Vector  # what agents need to compute `bound` and `reach`
+    hint: Vector  # what agents need to compute `bound` and `min_along`
     bound: float  # the coupling's own part of the lower bound
     allowed: Vector  # the most that the coupling allows along each direction
 
 
-class Evidence(ABC):
+class Certificate(ABC):
     hint_size: int
 
     def __init__(self, context: Context) -> None:
@@ -43,10 +43,10 @@ class Evidence(ABC):
         self._most_moved: Vector | float = 0.0
 
     @abstractmethod
-    def survey(self, estimate: Estimate) -> Steps[Survey]: ...
+    def local_sums(self, estimate: Estimate) -> Steps[LocalSums]: ...
 
     @abstractmethod
-    def read(self, sums: Vector, maxima: Vector) -> Reading:
+    def assess(self, sums: Vector, maxima: Vector) -> Assessment:
         """At the root."""
 
     @abstractmethod

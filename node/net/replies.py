@@ -1,18 +1,21 @@
-"""What the watcher reads of a node's replies. Other keys are ignored; wrong types are refused."""
+"""What clients read of a node's replies. Other keys are ignored; wrong types are refused."""
 
 from typing import Any
 
 import msgspec
 
+Json = dict[str, Any]
 
-class Neighbour(msgspec.Struct):
+
+class NeighbourReply(msgspec.Struct):
     id: str
     direction: str
     connected: bool
     round_trip: float | None = None
+    problem: str | None = None
 
 
-class Status(msgspec.Struct):
+class StatusReply(msgspec.Struct):
     id: str
     state: str
     algorithm: str
@@ -22,7 +25,7 @@ class Status(msgspec.Struct):
     gap: float | None
     violation: float | None
     waiting_for: list[str]
-    neighbours: list[Neighbour]
+    neighbours: list[NeighbourReply]
     expected_members: int | None = None
     tolerance: float | None = None
     reason: str | None = None
@@ -30,22 +33,22 @@ class Status(msgspec.Struct):
     left: bool = False
 
 
-class Device(msgspec.Struct):
+class DeviceReply(msgspec.Struct):
     model: str
     power: list[float]
 
 
-class Schedule(msgspec.Struct):
+class ScheduleReply(msgspec.Struct):
     power: list[float]
     price: list[float]
     interim: bool = False
-    devices: list[Device] = []
+    devices: list[DeviceReply] = []
     bus_prices: dict[str, list[float]] = {}
     values: dict[str, Any] = {}
     times: list[str] = []
 
 
-class Grid(msgspec.Struct):
+class GridReply(msgspec.Struct):
     """Empty for a problem that is not about energy."""
 
     name: str = ""
@@ -59,7 +62,7 @@ class Grid(msgspec.Struct):
     export_limit: list[float] | None = None
 
 
-class Trace(msgspec.Struct):
+class TraceReply(msgspec.Struct):
     round: list[int] = []
     gap: list[float | None] = []
     violation: list[float | None] = []

@@ -18,7 +18,7 @@ Layout = dict[str, tuple[int, ...]]
 
 
 @dataclass
-class Statement:
+class LocalModel:
     cost: Any
     constraints: list[Any]
     use: Any  # an affine vector: what this agent adds to the coupling
@@ -35,22 +35,22 @@ class Statement:
 
 
 @dataclass
-class Recipe:
-    """`state(numbers)`. Recipes with the same `key` are compiled once, with parameters.
+class ModelTemplate:
+    """`state(parameters)`. Recipes with the same `key` are compiled once, with parameters.
 
     A number whose name ends in "quadratic" or "penalty" must not be negative.
     """
 
-    state: Callable[[Mapping[str, Any]], Statement]
-    numbers: dict[str, Any] = field(default_factory=dict)
+    build: Callable[[Mapping[str, Any]], LocalModel]
+    parameters: dict[str, Any] = field(default_factory=dict)
     key: Hashable | None = None
     power: float | None = None  # a typical use, where the bounds would mislead
     # Words for why its constraints cannot be met, should that turn out so.
     diagnose: Callable[[], str] = lambda: "its constraints contradict each other"
 
-    def statement(self) -> Statement:
+    def model(self) -> LocalModel:
         with CVXPY_LOCK:
-            return self.state(self.numbers)
+            return self.build(self.parameters)
 
 
 def expression(value: Any) -> Any:
