@@ -1,5 +1,7 @@
 """The one tree of errors. Our user's mistakes and a peer's are different exceptions."""
 
+from collections.abc import Sequence
+
 
 class PeerwattError(Exception):
     """An expected failure, with a message written for the user."""
@@ -19,3 +21,9 @@ class SolverError(PeerwattError):
 
 class PeerError(PeerwattError):
     """A peer broke the wire protocol. Only its link is closed."""
+
+
+def first_few(items: Sequence[str], most: int = 5, separator: str = ", ") -> str:
+    """A list that keeps a message short: "a, b, c and 4 more"."""
+    rest = len(items) - most
+    return separator.join(items[:most]) + (f" and {rest} more" if rest > 0 else "")

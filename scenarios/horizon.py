@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.schema import Series
@@ -76,7 +76,7 @@ class Horizon:
         """Words for some slots, counted from 0: "slots 2-4 (19:00-22:00), 7 (…)"."""
         runs = np.split(slots, np.flatnonzero(np.diff(slots) != 1) + 1)
         names = []
-        for run in runs[:6]:
+        for run in runs:
             text = f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}"
             if start := self.start:
                 begins, ends = (
@@ -85,4 +85,4 @@ class Horizon:
                 day = "%d %b " if self.slots * self.hours > 24 else ""
                 text += f" ({begins:{day}%H:%M}-{ends:%H:%M})"
             names.append(text)
-        return f"slot{'s' * (len(slots) > 1)} {', '.join(names)}{' and more' * (len(runs) > 6)}"
+        return f"slot{'s' * (len(slots) > 1)} {first_few(names, 6)}"

@@ -8,10 +8,8 @@ from peerwatt.node.api import execute
 from peerwatt.node.commands.summary import number
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.results.collect import size_of_costs
+from peerwatt.scenarios.results.stacking import COLOURS
 from peerwatt.scenarios.scenario import Scenario
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart; dashes do the rest.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
 @dataclass
@@ -63,6 +61,7 @@ def plot(entries: list[Entry], scenario: Scenario, path: Path) -> None:
     axes = figure.subplots()
     for index, entry in enumerate(entries):
         errors = [max(error, 1e-12) for error in entry.errors.values()]
+        # Lines cross here, so dashes tell them apart where the colours are close.
         style = ("-", "--", "-.")[index % 3]
         colour, label = COLOURS[index % len(COLOURS)], entry.row["algorithm"]
         axes.loglog(

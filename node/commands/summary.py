@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from rich.console import Console
 
+from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.results.result import Result
 
@@ -108,7 +109,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
             for name, line in result.lines.items()
             if line.limit and max(map(abs, line.flow)) >= 0.999 * line.limit
         ]
-        rows.append(("congested", ", ".join(full[:8]) + " and more" * (len(full) > 8) or "no line"))
+        rows.append(("congested", first_few(full, 8) or "no line"))
     return rows
 
 

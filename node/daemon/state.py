@@ -45,7 +45,6 @@ class StateFile:
     def save(self, ledger: Ledger) -> None:
         state = msgspec.json.encode(_State(self._id, self._frame, self._devices, ledger))
         envelope = _Envelope(FORMAT, hashlib.sha256(state).hexdigest(), msgspec.Raw(state))
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.path, msgspec.json.encode(envelope) + b"\n", 0o600)
 
     def load(self, fresh: Ledger) -> Ledger:

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from peerwatt.node.config import HTTP_PORT, PEER_PORT, format_address
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.scenarios.files.checking import unknown, within
 from peerwatt.scenarios.files.text import read_text
 
@@ -74,8 +74,7 @@ def read_hosts(path: Path, agents: Collection[str], retired: Collection[str]) ->
                     )
                 taken[host.name, port] = name
     if missing := [name for name in agents if name not in hosts]:
-        more = f" and {len(missing) - 10} more" * (len(missing) > 10)
-        raise InputError(f"{path}: no line for {', '.join(missing[:10])}{more}")
+        raise InputError(f"{path}: no line for {first_few(missing, 10)}")
     return hosts
 
 

@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from peerwatt.node.config import Address
 from peerwatt.node.local.worker import Finished, Job, Ports, work
 from peerwatt.node.net.security import Access
-from peerwatt.protocol.errors import PeerwattError
+from peerwatt.protocol.errors import PeerwattError, first_few
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.results.collect import collect
 from peerwatt.scenarios.results.result import Result
@@ -147,14 +147,11 @@ def _forked(job: Job, pipe: Connection, inherited: list[Connection]) -> None:
 
 def _obituary(worker: _WorkerHandle) -> str:
     worker.runner.join(5)
-    names = ", ".join(worker.names[:5]) + f" and {len(worker.names) - 5} more" * (
-        len(worker.names) > 5
-    )
     code = getattr(worker.runner, "exitcode", None) or 0
     how = (
         f"was killed by {signal.Signals(-code).name}" if code < 0 else f"died with exit code {code}"
     )
-    return f"the worker of {names} {how}"
+    return f"the worker of {first_few(worker.names)} {how}"
 
 
 def _spread(scenario: Scenario, processes: int | None, http: bool) -> list[list[str]]:

@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from peerwatt.protocol.errors import first_few
 from peerwatt.scenarios.results.fields import HorizonResult
 
 MAX_LISTED = 4
@@ -37,8 +38,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(items: Sequence[str]) -> str:
-    more = len(items) - MAX_LISTED
-    return ", ".join(items[:MAX_LISTED]) + f" and {more} more" * (more > 0)
+    return first_few(items, MAX_LISTED)
 
 
 def when(slots: Sequence[int], horizon: HorizonResult) -> str:

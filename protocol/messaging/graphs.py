@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.problem import Vector
 
@@ -68,9 +68,7 @@ class Graph:
         graph.add_nodes_from(self.agents)
         largest = max(nx.strongly_connected_components(graph), key=len)
         if cut_off := [agent for agent in self.agents if agent not in largest]:
-            names = ", ".join(cut_off[:10]) + (
-                f" and {len(cut_off) - 10} more" * (len(cut_off) > 10)
-            )
+            names = first_few(cut_off, 10)
             both_ways = "" if self.kind == "undirected" else " in one direction or both"
             raise InputError(f"not connected: {names} cut off from the rest{both_ways}")
 

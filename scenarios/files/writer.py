@@ -1,11 +1,9 @@
 """Writes a scenario as a file that a person can read and edit."""
 
 import json
-import os
 import re
 import textwrap
 from collections.abc import Iterator
-from contextlib import suppress
 from datetime import date, time
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.atomic import write_atomically
 
 WIDTH = 100
 _TABLE_ARRAYS = ("agent", "device", "circuit", "line")
@@ -25,23 +24,8 @@ def write_scenario(document: dict[str, Any], path: Path, comment: str = "") -> N
         text = json.dumps(plain, indent=1, default=lambda moment: moment.isoformat()) + "\n"
     else:
         text = "\n".join([*_comment_lines(comment), *_table_lines(plain, "")]).lstrip("\n") + "\n"
-    _replace(path, text.encode("utf-8", errors="replace"))
-
-
-def _replace(path: Path, data: bytes) -> None:
     try:
-        if path.exists() and not path.is_file():
-            path.write_bytes(data)  # a pipe or /dev/stdout is written to, never replaced
-            return
-        target = path.resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-        try:
-            draft.write_bytes(data)
-            draft.replace(target)
-        finally:
-            with suppress(OSError):
-                draft.unlink()
+        write_atomically(path, text.encode("utf-8", errors="replace"))
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
 

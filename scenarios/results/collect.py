@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
@@ -53,7 +54,7 @@ def collect(
             for name, own in details.items()
             for words in own.get("warnings", ())
         ],
-        reason=_listed(own_reasons, "; ") if own_reasons else first.reason,
+        reason=first_few(own_reasons, separator="; ") if own_reasons else first.reason,
         name=scenario.public.name,
         unit=scenario.public.unit,
         tolerance=scenario.settings.tolerance,
@@ -117,11 +118,7 @@ def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str
             * site.horizon(0).hours
         )
         result.reason = f"{result.reason}: the closest plan is {apart:.4g} {result.unit}h off"
-        result.reason += f"; full are {_listed(full, ', ')}" if full else "; no line is full"
-
-
-def _listed(items: list[str], separator: str) -> str:
-    return separator.join(items[:5]) + f"{separator}and {len(items) - 5} more" * (len(items) > 5)
+        result.reason += f"; full are {first_few(full)}" if full else "; no line is full"
 
 
 def size_of_costs(result: Result, optimum: float) -> float:
