@@ -5,17 +5,13 @@ import base64
 import gzip
 import hashlib
 import html
-import importlib.util
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
 from string import Template
 from typing import Any
 
 import msgspec
 from aiohttp import web
-
-from peerwatt.protocol.errors import PeerwattError
 
 SHARED_SCRIPTS = ("dom", "charts", "convergence", "plan")
 OWN_SCRIPTS = {
@@ -61,10 +57,9 @@ async def _serve_plotly(request: web.Request) -> web.Response:
 
 @cache
 def _plotly() -> bytes:
-    spec = importlib.util.find_spec("plotly")  # its place is enough; importing it takes memory
-    if spec is None or spec.origin is None:
-        raise PeerwattError("the pages need the plotly package, which is not installed")
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+    from plotly.offline import get_plotlyjs  # only a node whose page is opened needs it
+
+    return str(get_plotlyjs()).encode()
 
 
 @cache
