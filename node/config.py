@@ -1,4 +1,4 @@
-"""`node.toml`: one agent's own devices, its neighbours' addresses, and the public facts."""
+"""`node.toml`: one agent's own devices, its neighbours' addresses, and the public config."""
 
 import ipaddress
 from pathlib import Path

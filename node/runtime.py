@@ -1,4 +1,4 @@
-"""The asyncio driver: one agent, its links, its clock and its disk, joined by one pump."""
+"""The asyncio driver: one agent, its links, its clock and its disk."""
 
 import asyncio
 import logging
@@ -35,7 +35,6 @@ class Node:
         self.on_state: Callable[[], None] = lambda: None
         self.on_stranger: Callable[[], None] = lambda: None
         self._loop, self._solver, self._save = asyncio.get_running_loop(), solver, save
-        self._stored: Ledger | None = None
         self._shown: tuple[int, str, bool] | None = None
         self._solving: asyncio.Future[object] | None = None
         self._closed = False
@@ -51,7 +50,7 @@ class Node:
     def amend(self, ledger: Ledger) -> None:
         """Store a change and plan with it; or raise OSError, and change nothing."""
         self._save(ledger)
-        self._stored = ledger
+        self.agent.stored(ledger)
         self.agent.amend(ledger)
         self.pump()
 
@@ -59,21 +58,20 @@ class Node:
         return await self._loop.run_in_executor(self._solver, call)
 
     def pump(self) -> None:
-        """Carry out the agent's actions."""
-        agent = self.agent
-        if self._closed or (agent.ledger is not self._stored and not self._store()):
+        """Carry out the agent's duties."""
+        if self._closed:
             return
-        while agent.hangups:
-            self.links.hang_up(*agent.hangups.pop())
-        if outbox := agent.outbox:
-            connections = self.links.connections
-            for peer, frame in outbox:
-                if connection := connections.get(peer):
-                    connection.transport.write(frame)
-                    self.bytes_sent += len(frame)
-            outbox.clear()
-        if work := agent.work:
-            agent.work = None
+        agent, connections = self.agent, self.links.connections
+        store, hangups, frames, work = agent.duties()
+        if store and not self._store(store):
+            hangups, frames = [(peer, str(self.storage_problem)) for peer in connections], []
+        for peer, reason in hangups:
+            self.links.hang_up(peer, reason)
+        for peer, frame in frames:
+            if connection := connections.get(peer):
+                connection.transport.write(frame)
+                self.bytes_sent += len(frame)
+        if work:
             if self._solving:
                 self._solving.cancel()  # an epoch that has ended needs no answer
             self._solving = self._loop.run_in_executor(self._solver, work.call)
@@ -110,9 +108,8 @@ class Node:
         agent.tick(now)
         self.pump()
 
-    def _store(self) -> bool:
+    def _store(self, ledger: Ledger) -> bool:
         """A node that cannot store must promise nothing, so it goes silent until it can."""
-        ledger = self.agent.ledger
         try:
             self._save(ledger)
         except OSError as error:
@@ -120,14 +117,11 @@ class Node:
             if problem != self.storage_problem:
                 self.log.error("%s; it stays out of the network until it can", problem)
             self.storage_problem = problem
-            for peer in list(self.links.connections):
-                self.links.hang_up(peer, problem)
-            self.agent.outbox.clear()
-            self.agent.hangups.clear()
             return False
         if self.storage_problem:
             self.log.info("it can store its state again")
-        self._stored, self.storage_problem = ledger, None
+        self.agent.stored(ledger)
+        self.storage_problem = None
         return True
 
     def _show(self) -> None:

@@ -1,12 +1,26 @@
-"""One agent, as a state machine: events in, actions out, and no I/O.
+"""One agent, as a state machine: events in, duties out, and no I/O.
 
-After any event a driver must, in this order: store `ledger` if it is a new object; close the
-connections in `hangups`; send `outbox`; and run `work`, if any, handing its result to `solved`.
+A driver (sockets, or the simulator) reports each event: a frame, a link going up or down, a tick of
+the clock, a finished solve, or a change by the owner. Then it calls `duties` and carries them out.
+
+The agent's job is to keep everyone that it can reach in the same epoch. An epoch is one attempt at
+a plan, named (number, origin). The agent opens a new one when its model or the shared settings
+change, or when a neighbour falls silent, returns or restarts. It announces the epoch to its
+neighbours, and the highest announcement wins. Within an epoch it only feeds messages to the
+generator of `epoch.py`.
+
+What always holds:
+
+- Two neighbours in one epoch hold the same shared settings. An announcement carries them, and any
+  difference makes one of the two open a higher epoch.
+- Nothing is sent before the ledger that it rests on is stored. So a promise survives a crash.
+- A lost connection loses no message, since each link resends what the peer has not consumed. Only
+  silence for a whole timeout changes who takes part.
 """
 
 import logging
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -19,9 +33,20 @@ from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 
-TICKS_PER_TIMEOUT = 5
+TICKS_PER_TIMEOUT = 5  # so that a few late pings do not make a neighbour silent
+MAX_ROUND_TRIP = 3600  # seconds; a longer one is a step of the clock
+MAX_REASON = 500  # characters of a peer's text that we keep
 
 log = logging.getLogger("peerwatt")
+
+
+class Duties(NamedTuple):
+    """What a driver must do after an event, in this order."""
+
+    store: Ledger | None  # write it to disk, then call `stored`. If that fails, send nothing.
+    hangups: list[tuple[str, str]]  # close these neighbours' connections, for these reasons
+    frames: Outbox  # send each to its neighbour, if that is connected
+    work: Work | None  # run it, and hand its result to `solved`
 
 
 class ProtocolAgent:
@@ -37,10 +62,11 @@ class ProtocolAgent:
         """`incarnation` must differ each time that this agent starts."""
         self.settings, self.owner, self.ledger = settings, owner, ledger
         self.memory: dict[str, Any] = {}  # what an algorithm keeps for a warm start
-        self.outbox: Outbox = []
-        self.hangups: list[tuple[str, str]] = []
-        self.work: Work | None = None
-        self.links = {each.id: Link(each, self.outbox, now) for each in neighbours}
+        self._outbox: Outbox = []
+        self._hangups: list[tuple[str, str]] = []
+        self._work: Work | None = None
+        self.links = {each.id: Link(each, self._outbox, now) for each in neighbours}
+        self._stored: Ledger | None = None
         self._incarnation = incarnation
         self._last_tick = now
         self._awaited: Work | None = None
@@ -57,6 +83,17 @@ class ProtocolAgent:
             if not link.connected and not shared.has_left(self.ledger.shared, link.id)
         }
         return sorted(apart | self._net.missing)
+
+    def duties(self) -> Duties:
+        """Each is handed out once, except that `store` repeats until `stored` is called."""
+        store = None if self.ledger is self._stored else self.ledger
+        duties = Duties(store, self._hangups, self._outbox.copy(), self._work)
+        self._outbox.clear()  # the links write to this very list
+        self._hangups, self._work = [], None
+        return duties
+
+    def stored(self, ledger: Ledger) -> None:
+        self._stored = ledger
 
     def link_up(self, peer: str) -> None:
         link = self.links[peer]
@@ -101,7 +138,8 @@ class ProtocolAgent:
 
     def tick(self, now: float) -> None:
         timeout, changed = self.settings.timeout, False
-        # After a stall of our own, or a step of the clock, silence proves nothing about others.
+        # After a stall of our own, or a step of the clock, the neighbours' silence is not their
+        # fault.
         stalled = not 0 <= now - self._last_tick <= timeout / 2
         self._last_tick = now
         for link in self.links.values():
@@ -121,7 +159,7 @@ class ProtocolAgent:
             self._advance(result)
 
     def amend(self, ledger: Ledger) -> None:
-        """Plan again, from a ledger with a changed model or terms."""
+        """Plan again, with a changed model or changed shared settings."""
         self.ledger = ledger
         self._open()
 
@@ -138,7 +176,7 @@ class ProtocolAgent:
                 changed = True
         for each in wanted.values():
             if each.id not in self.links:
-                self.links[each.id] = Link(each, self.outbox, now)
+                self.links[each.id] = Link(each, self._outbox, now)
                 changed = True
         if changed:
             self._open()
@@ -147,14 +185,14 @@ class ProtocolAgent:
         if isinstance(message, wire.Ping):
             link.say(wire.Pong(message.stamp))
         elif isinstance(message, wire.Pong):
-            if 0 <= now - message.stamp < 3600:
+            if 0 <= now - message.stamp < MAX_ROUND_TRIP:
                 link.round_trip = now - message.stamp
         elif isinstance(message, wire.Open):
             self._on_open(link, message, now)
         elif not isinstance(message, wire.Halt):
             raise PeerError("a handshake message came after the handshake")
         elif link.synced and not self.progress.finished:
-            self._halt(wire.Halt(message.infeasible, message.reason[:500]))
+            self._halt(wire.Halt(message.infeasible, message.reason[:MAX_REASON]))
 
     def _on_open(self, link: Link, message: wire.Open, now: float) -> None:
         if not 0 < message.number < 2**62:
@@ -164,7 +202,7 @@ class ProtocolAgent:
             try:
                 self.owner.check_shared(shared.values(theirs), now)
             except InputError as error:
-                raise PeerError(f"its terms are wrong: {error}") from None
+                raise PeerError(f"its shared settings are wrong: {error}") from None
         restarted = link.incarnation not in (None, message.incarnation)
         link.incarnation = message.incarnation
         learned = self._learn(theirs)
@@ -195,7 +233,7 @@ class ProtocolAgent:
         self.epoch = epoch
         self.progress = Progress()
         self._halted: wire.Halt | None = None
-        self.work = self._awaited = None
+        self._work = self._awaited = None
         for link in self.links.values():
             link.reset()
             self._announce(link)
@@ -212,7 +250,7 @@ class ProtocolAgent:
         try:
             if isinstance(result, Exception):
                 raise result
-            self.work = self._awaited = self._steps.send(result)
+            self._work = self._awaited = self._steps.send(result)
         except StopIteration:
             self._end()
         except Exception as error:  # a user's own model may raise anything
@@ -238,13 +276,13 @@ class ProtocolAgent:
         self._end()
 
     def _end(self) -> None:
-        self._steps = self.work = self._awaited = None
+        self._steps = self._work = self._awaited = None
         self._net.missing.clear()
         me, ledger = self.settings.id, self.ledger
         if not ledger.leaving or shared.has_left(ledger.shared, me):
             return
-        # A commit has handed our allowance over. Without one we may forfeit it, but not if it is
-        # negative: then the others' plans count on what we supply.
+        # After a commit our allowance is 0. If there was no commit, we may still give it up, unless
+        # it is negative: then the others' plans count on what we supply.
         if all(min(each.amount) >= 0 for each in ledger.allowances.values()):
             gone = shared.changed(ledger.shared, {shared.LEFT + me: True}, me, self._last_tick)
             plan = ledger.plan
@@ -255,6 +293,6 @@ class ProtocolAgent:
 
     def _reject(self, link: Link, reason: str) -> None:
         if link.connected:
-            self.hangups.append((link.id, reason))
+            self._hangups.append((link.id, reason))
         link.connected = False
         link.disconnect_stream()

@@ -17,7 +17,7 @@ from peerwatt.protocol.state.ledger import Ledger
 class Sizes:
     """Penalties, steps and tolerances are derived from these, so nothing needs tuning.
 
-    Typical means the geometric mean, which one "unlimited" device cannot spoil.
+    Typical means the geometric mean, which one huge device cannot distort.
     """
 
     agents: int

@@ -28,7 +28,7 @@ class Coupling:
         return self.lower.size
 
     def share(self, fraction: Vector) -> "Coupling":
-        """One agent's part. Parts whose fractions sum to 1 allow and cost what the whole does."""
+        """One agent's part. If the fractions sum to 1, the parts add up to the whole."""
         held = fraction > 0
         lower, upper = np.where(held, self.lower, 0.0), np.where(held, self.upper, 0.0)
         peak = self.peak if held[: self.peak].all() else 0
@@ -57,8 +57,8 @@ class Coupling:
     def admissible(self, price: Vector, total: Vector, margin: Vector) -> Vector:
         """The price, moved to where `conjugate` is finite.
 
-        A bound further than `margin` from the total counts as absent: any price gives a valid
-        lower bound, and this one does not pay for headroom that nobody uses.
+        A limit further than `margin` from the total gets no price. Any price gives a valid lower
+        bound, but one on a limit that does not bind makes that bound weaker.
         """
         weights = np.maximum(price[: self.peak], 0)
         price = np.where(total < self.upper - margin, np.minimum(price, self.buy), price)

@@ -1,4 +1,19 @@
-"""One epoch, from the election to the commit. Every agent runs these steps."""
+"""One epoch: from the election to the commit. Every agent runs these same steps.
+
+`run_epoch` is a generator. It yields when it must wait for a message or a slow solve, and the agent
+resumes it, or drops it when a higher epoch begins. The steps:
+
+1. Build the local problem from the ledger.
+2. Elect a spanning tree, over which the agents can sum.
+3. Take a census: who is here, and how large the problem is.
+4. If members are missing, confine the limits to the allowances of those present.
+5. Iterate the method, with a check by the stop rule every few rounds.
+6. Commit the certified plan in two steps.
+
+What always holds: all agents take the same branch, because each branch depends only on sums that
+all have received. And the generator may be dropped at any yield, because the ledger changes only in
+the commit, and each of its two steps leaves the limits safe.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -26,14 +41,14 @@ class Owner(Protocol):
     def build(self, ledger: Ledger) -> Task: ...
 
     def advance(self, ledger: Ledger) -> dict[str, Any]:
-        """`own`, carried forward to the window in the ledger's terms."""
+        """`own`, carried forward to the window in the ledger's shared settings."""
 
     def window_at(self, now: float) -> int: ...
 
     def until_next_window(self, now: float) -> float: ...
 
     def check_shared(self, values: dict[str, Any], now: float) -> None:
-        """Raise InputError for a term that no model can be built from."""
+        """Raise InputError for a shared setting that no model can be built from."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +75,9 @@ def run_epoch(host: EpochHost, net: Net, number: int, progress: Progress) -> Ste
     spanning = yield from elect(net, settings.id)
     tree = (yield from orient(spanning)) if settings.directed else spanning
     if tree is None:
-        return _hold(host, progress, "the one-way links left do not join everyone present")
+        return _wait_for_members(
+            host, progress, "the one-way links left do not join everyone present"
+        )
 
     window = shared.count(ledger.shared, shared.WINDOW)
     census = yield from take_census(tree, task, ledger, settings.id)
@@ -75,10 +92,14 @@ def run_epoch(host: EpochHost, net: Net, number: int, progress: Progress) -> Ste
     coupling = task.coupling
     if not whole:
         if not (algorithm.plans_on and task.slots and task.form == "coupled"):
-            return _hold(host, progress, f"{absent}, and this problem and method need them all")
+            return _wait_for_members(
+                host, progress, f"{absent}, and this problem and method need them all"
+            )
         confined = (yield from table.confine(tree, task)) if census.planned else None
         if confined is None:
-            return _hold(host, progress, f"{absent}, and a limit's first plan needs them all")
+            return _wait_for_members(
+                host, progress, f"{absent}, and a limit's first plan needs them all"
+            )
         coupling = confined
 
     context = Context(
@@ -104,7 +125,7 @@ def run_epoch(host: EpochHost, net: Net, number: int, progress: Progress) -> Ste
     progress.finish("degraded", f"{absent}; the last plan stands, since {rule.reason}")
 
 
-def _hold(host: EpochHost, progress: Progress, reason: str) -> None:
+def _wait_for_members(host: EpochHost, progress: Progress, reason: str) -> None:
     """Nothing can be planned until the members change."""
     progress.finish("degraded" if host.ledger.plan else "connecting", reason)
 

@@ -1,4 +1,4 @@
-"""A whole problem: public facts, each agent's private part, and the graph."""
+"""A whole problem: the public config, each agent's own, and the graph."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

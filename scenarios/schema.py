@@ -93,7 +93,7 @@ class ConsensusTable(TomlTable, frozen=True, kw_only=True):
 
 
 class PublicConfig(TomlTable, frozen=True, kw_only=True):
-    """What every agent knows."""
+    """The part of a scenario that every agent knows."""
 
     format: int
     name: Annotated[str, Meta(max_length=200)] = ""
@@ -129,7 +129,7 @@ class Area(TomlTable, frozen=True, kw_only=True):
 
 
 class AgentConfig(TomlTable, frozen=True, kw_only=True):
-    """What only one agent knows."""
+    """The part of a scenario that only one agent knows."""
 
     id: str
     device: list[dict[str, Any]] = []

@@ -130,7 +130,7 @@ async def serve(services: list[Service]) -> None:
         await stop.wait()
         for service in services:
             service.node.log.info("stopping")
-        # A name lookup cannot be cancelled, and all that matters is on disk already.
+        # A name lookup cannot be cancelled, so we may have to exit under it. The state is stored.
         last_resort = threading.Timer(STOP_SECONDS, os._exit, [0])
         last_resort.daemon = True
         last_resort.start()

@@ -30,7 +30,7 @@ class _Envelope(msgspec.Struct):
 
 class _State(msgspec.Struct):
     id: str
-    frame: str  # a plan means nothing under another unit, horizon or set of circuits
+    frame: str  # the unit, horizon and circuits; a plan is valid only under the same ones
     configured: list[dict[str, Any]]  # the devices as the config had them
     ledger: Ledger
 

@@ -85,7 +85,7 @@ def schedule(node: Node) -> Json | None:
 
 
 def grid(node: Node) -> Json:
-    """The public facts in force, for the window of the plan being served."""
+    """The tariff and limits in force, for the window of the plan being served."""
     site, ledger = node.agent.owner, node.agent.ledger
     if not isinstance(site, Site):
         return {}

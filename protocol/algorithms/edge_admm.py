@@ -16,7 +16,8 @@ from peerwatt.protocol.algorithms.splitting import Splitting
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
 
-# After a change the prices are nearly right, and it is the transfers that have to move.
+# A warm start scales ρ by this. After a change the prices are nearly right and the transfers have
+# to move, and a higher ρ moves transfers faster.
 WARM_PENALTY = 10.0
 
 
@@ -29,7 +30,7 @@ class EdgeAdmm(Splitting):
         known = np.zeros(size + 1) if price is None else np.append(price, 1)
         totals = yield from context.tree.total(known)
         price = totals[:-1] / totals[-1] if totals[-1] else context.sizes.first_price
-        # A neighbour that has restarted remembers nothing, and takes our word for the transfer.
+        # A neighbour that has restarted has forgotten the transfer, and uses ours.
         ours = np.zeros((len(links), size + 1))
         for row, link in enumerate(links):
             if link.id in transfers:

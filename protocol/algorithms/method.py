@@ -28,7 +28,7 @@ class Context:
     @property
     def fixed_price(self) -> float:
         """The size that prices may reach, for a penalty that cannot adapt."""
-        if self.coupling.peak:  # its weights sum to 1, and may gather in one row
+        if self.coupling.peak:  # the prices of a peak sum to 1, and one row may have it all
             return 1.0
         return math.sqrt(self.sizes.price * max(self.sizes.price, self.sizes.steepest))
 

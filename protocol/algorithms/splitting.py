@@ -1,13 +1,22 @@
 """Peaceman-Rachford splitting with Halpern anchoring, restarts and a self-tuning penalty.
 
-This is the scheme of the LP solvers HPR-LP and PDLP. A subclass supplies the local step, which
-turns z into a message `sent`, and the swap of messages, which gives T = `heard`:
+This is the scheme of the LP solvers HPR-LP and PDLP. Each link has a state z at each end, which
+holds a price l and a transfer y of power between the ends: z = ρ l + y. A subclass supplies the
+local step, which turns z into a message `sent`, and the swap of messages, which gives T = `heard`.
+
+The map from z to T never increases distances, and its fixed points are the optima. Repeating it
+alone may circle for ever, so each round pulls toward an anchor, with a weight that fades:
 
     z = (anchor + t T) / (t + 1)          t = 1, 2, … since the last restart
 
+That converges from any z, but only as 1/t. A restart moves the anchor to the present point, and
+restarting whenever ‖T − z‖ has fallen enough makes the convergence linear.
+
 The far end blends what we sent in the same way, so we know its z too. Both ends can thus split
-h = (z + T)/2 into a price l = (h + h_far)/(2ρ) and a transfer y = (h − h_far)/2 without another
-message. A restart moves ρ toward ‖Δy‖/‖Δl‖ and sets z = anchor = ρ l + y.
+h = (z + T)/2 into l = (h + h_far)/(2ρ) and y = (h − h_far)/2 without another message. A restart
+also moves the penalty ρ toward ‖Δy‖/‖Δl‖, at which prices and transfers settle equally fast.
+
+What always holds: all agents use the same ρ and restart in the same round, since the root decides.
 """
 
 import math
@@ -19,10 +28,16 @@ from peerwatt.protocol.algorithms.method import Estimate, Method
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
 
+# The reasons to restart, as in PDLP. ‖T − z‖ has fallen to `ENOUGH_DECAY` of its value after the
+# last restart; or to `SOME_DECAY`, and rises again; or the anchor is `LONG_RUN` of all rounds old.
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
-PENALTY_JUMP = 10.0
-# An infeasible problem would drive ρ to 0. And once the prices have settled, transfers drift in
-# proportion to ρ, so it would climb until the limits lost their pull.
+PENALTY_JUMP = 10.0  # the most that one restart scales ρ by, since ‖Δy‖/‖Δl‖ is a noisy guide
+STANDSTILL = (
+    1e-12  # moves this small, relative to a typical size, are rounding and say nothing of ρ
+)
+# Bounds on ρ, relative to its first value. An infeasible problem would drive it to 0. Once the
+# prices have settled it would climb without end, and at a very high ρ violations are hardly
+# penalised.
 LOWEST_PENALTY, HIGHEST_PENALTY = 1e-9, 1e2
 
 
@@ -89,7 +104,7 @@ class Splitting(Method):
         )
         self._last_residual = residual
         rho, sizes = self.rho, self.context.sizes
-        if transfer_moved > 1e-12 * sizes.power or price_moved > 1e-12 * sizes.price:
+        if transfer_moved > STANDSTILL * sizes.power or price_moved > STANDSTILL * sizes.price:
             balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
             rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
             natural = self.first_penalty()

@@ -99,6 +99,6 @@ def shaped(shape: str, agents: Sequence[str], seed: int = 0) -> list[Edge]:
 
 
 def metropolis_weights(their_degrees: Vector) -> Vector:
-    """One agent's weights on its neighbours; what is left of 1 is its own."""
+    """One agent's weights on its neighbours. Its weight on itself is 1 less their sum."""
     weights: Vector = 1 / (1 + np.maximum(their_degrees, their_degrees.size))
     return weights

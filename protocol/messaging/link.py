@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging import wire
 
-# An honest sender is never more than one check interval ahead, since a check needs everyone.
+# Every check waits for everyone, so a sender that follows the protocol is never this far ahead.
 MAX_BUFFERED = 64
 
 Epoch = tuple[int, str]

@@ -75,7 +75,7 @@ class Net:
         return np.frombuffer(b"".join(parts), _DOUBLE)
 
     def swap(self, values: Vector, sizes: Sequence[int], kind: int = TOKEN) -> Steps[Vector]:
-        """Send each neighbour its own part of `values`, and receive as much from each."""
+        """Cut `values` into one part per neighbour. Send each, and receive a part of that size."""
         packed, start = _pack(values), 0
         for link, size in zip(self.links, sizes):  # noqa: B905
             link.send(kind, packed[start : (start := start + 8 * size)])

@@ -1,4 +1,17 @@
-"""An elected spanning tree, and exact sums over it."""
+"""An elected spanning tree, and exact sums over it.
+
+Rounds reach only neighbours, but the stop rule and the commit need sums over everyone. In a gather,
+each agent adds its children's vectors to its own and sends the result to its parent. In a scatter,
+the root's answer travels back down. Each takes as many hops as the tree is deep.
+
+What always holds:
+
+- The tree depends only on the ids and the links, never on timing, and children are added in the
+  order of their ids. So every sum is the same to the last bit, in every run.
+- The root's answer proves that everyone has consumed what was sent before the sum. Links then drop
+  their copies of those messages, which bounds every buffer, on one-way links too.
+- The root holds no special data. If it fails, the next epoch elects another.
+"""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -80,10 +93,9 @@ def rank(agent: str) -> float:
 def elect(net: Net, me: str) -> Steps[Tree]:
     """A breadth-first tree over all links, rooted at the lowest rank.
 
-    In lockstep, everyone tells its neighbours the lowest rank that it knows, and takes the first
-    to bring a lower one as its parent. Now and then each tree of that forest counts the links on
-    which the two ends differ; a tree without any is the only one. Lockstep makes the tree, and so
-    the order of every later sum, independent of timing.
+    In each tick, everyone tells its neighbours the lowest rank that it knows. An agent that hears a
+    lower one takes the sender as its parent. Now and then each tree that has formed counts the
+    links whose two ends name different roots. If there are none, that tree spans everyone.
     """
     links, root, tick, next_count = net.links, rank(me), 0, FIRST_COUNT
     parent: Link | None = None

@@ -92,25 +92,25 @@ class Simulator:
             self.disconnect(one, other)
 
     def pump(self, agent: ProtocolAgent) -> None:
-        """Carry out an agent's actions. Call it after changing an agent from outside."""
+        """Carry out an agent's duties. Call it after changing an agent from outside."""
         name = agent.settings.id
-        if self.stored.get(name) is not agent.ledger:
-            self.stored[name] = agent.ledger
+        store, hangups, frames, work = agent.duties()
+        if store:
+            self.stored[name] = store
+            agent.stored(store)
             self.on_store(name)
             if self.agents.get(name) is not agent:  # a test crashed it between store and send
                 return
-        while agent.hangups:
-            self.disconnect(name, agent.hangups.pop()[0])
+        for peer, _ in hangups:
+            self.disconnect(name, peer)
         connections = self._connections[name]
-        for peer, frame in agent.outbox:
+        for peer, frame in frames:
             self.bytes_sent += len(frame)
             if connection := connections.get(peer):
                 arrival = self.now + self.delay * self.random.random()
                 connection.last_arrival = arrival = max(arrival, connection.last_arrival)
                 self.at(arrival, self._deliver, connection, name, peer, frame[4:])
-        agent.outbox.clear()
-        if work := agent.work:
-            agent.work = None
+        if work:
             try:
                 result = work.call()
             except Exception as error:

@@ -1,10 +1,21 @@
-"""Allowances keep a limit whole when the network does not stay whole.
+"""Allowances keep the limits when the network splits.
 
-For each limit, everyone's allowances sum to the limit at most, and every plan being served lies
-within its agent's allowance. A group that is cut off plans within the sum of its members'.
+An allowance is one agent's part of one limit. Each commit divides every limit anew: an agent gets
+its own planned draw, plus an equal part of the headroom.
 
-Vectors here have one entry per slot and one more: the fraction of the limit in every slot that a
-rolling horizon has yet to reach.
+What always holds: for each limit, everyone's stored allowances sum to the limit at most, and every
+plan being served lies within its agent's allowance. A group that is cut off plans within the sum of
+its members' allowances, so it is safe whatever the others do.
+
+A commit moves allowance between agents, and may be interrupted. So it has two steps. First everyone
+stores the lower of its old and new allowance. Only when all have done so does anyone store the new
+one. An interruption can lose allowance, until all members meet again, but can never add any.
+
+Each allowance has a basis: the limit that was in force when it was granted. If the limit has been
+lowered since, absent members may still use their old parts, so those present bear the whole cut.
+
+Vectors here have one entry per slot and one more. That last one is the agent's fraction of the
+limit in the slots that a rolling horizon has yet to reach.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +28,8 @@ from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Limit, Task, Vector
 from peerwatt.protocol.state.ledger import Allowance, Plan
 
-UNKNOWN = 1e100  # the basis of an allowance that no plan has been agreed for
+# The basis of a limit that has never been divided. It stands for ∞, which the wire does not carry.
+UNKNOWN = 1e100
 
 
 @dataclass

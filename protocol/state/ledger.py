@@ -17,11 +17,11 @@ class Plan(msgspec.Struct, frozen=True):
 
 
 class Allowance(msgspec.Struct, frozen=True):
-    """This agent's part of one limit, by slot, and last its fraction of all later slots."""
+    """Our part of one limit: an entry per slot, and then our fraction of all later slots."""
 
     window: int
     amount: list[float]
-    basis: list[float]  # what everyone's amounts are known to sum to at most
+    basis: list[float]  # everyone's amounts sum to this at most
 
 
 class Ledger(msgspec.Struct, frozen=True):

@@ -1,7 +1,7 @@
-"""Public facts that may change while the network runs: tariff, limits, members and window.
+"""The shared settings: the tariff, limits, members and window, which may change while agents run.
 
-Each key holds (version, author, value) and the highest wins, so agents that have exchanged their
-terms in any order hold the same.
+Each key holds (version, author, value), and the highest wins. So agents end up with the same
+settings, in whatever order they exchange them.
 """
 
 from typing import Any
@@ -41,7 +41,7 @@ def changed(
 
 
 def counter(key: str, count: int) -> SharedSettings:
-    """A term that only grows, and reads the same whoever writes it."""
+    """A setting that only grows. It has no author, so equal counts are equal entries."""
     return {key: (count, "", count)}
 
 
@@ -65,11 +65,11 @@ def head_count(settings: SharedSettings) -> int:
 def from_wire(raw: dict[str, Any]) -> SharedSettings:
     for key, entry in raw.items():
         if type(key) is not str or type(entry) is not list or len(entry) != 3:
-            raise PeerError("a term has the wrong shape")
+            raise PeerError("a shared setting has the wrong shape")
         if type(entry[0]) is not int or not 0 <= entry[0] < 2**62 or type(entry[1]) is not str:
-            raise PeerError(f"the term {key[:80]!r} has a wrong version")
+            raise PeerError(f"the setting {key[:80]!r} has a wrong version")
         if key in (ENROLLED, WINDOW) and (type(entry[2]) is not int or entry[2] != entry[0]):
-            raise PeerError(f"the term {key!r} must equal its version")
+            raise PeerError(f"the setting {key!r} must equal its version")
         if key.startswith(LEFT) and type(entry[2]) is not bool:
-            raise PeerError(f"the term {key[:80]!r} must be true or false")
+            raise PeerError(f"the setting {key[:80]!r} must be true or false")
     return {key: (entry[0], entry[1], entry[2]) for key, entry in raw.items()}

@@ -1,1 +1,1 @@
-"""Knowing when to stop: certificates of optimality and of infeasibility, by tree sums."""
+"""Knowing when to stop: certificates of optimality and of infeasibility. Start at `rule.py`."""

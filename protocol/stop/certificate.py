@@ -1,4 +1,4 @@
-"""What a form of problem must supply for the judge to certify it."""
+"""What a form of problem must supply for the stop rule to certify it."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -11,6 +11,20 @@ from peerwatt.protocol.problem import Point, Vector
 
 NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
 DIRECTIONS = 2  # how many proofs of infeasibility are tried at once
+
+# Gaps and violations are relative, so each needs a size that cannot shrink to nothing.
+# Where costs and earnings cancel, the size of the costs is this part of their absolute sum.
+GROSS_COST_FLOOR = 1e-2
+# Where nothing costs anything, it is this part of the energy moved, at a typical price.
+PRICED_ENERGY_FLOOR = 1e-3
+# Where nothing moves either, we count this part of the smallest agent's power in every slot. That
+# keeps the size well above the local solvers' errors.
+IDLE_ENERGY_FLOOR = 0.1
+IDLE_POWER_FLOOR = 1e-4  # the same for violations, which the solvers get right to more digits
+PAST_SIZE_FLOOR = 1e-2  # a limit's size is at least this part of the largest that it has been
+SOLVER_NOISE = 1e-9  # a relative error this small is the local solvers', and no round removes it
+# The price of a limit may still be rising, so a violation is charged at this many times that price.
+REPAIR_MARKUP = 2
 
 
 class LocalSums(NamedTuple):
@@ -29,7 +43,7 @@ class Assessment(NamedTuple):
     violation: float  # relative to the power moved
     repair_cost: float  # what removing the violation may cost
     excess: float  # the violation summed over all rows
-    hint: Vector  # what agents need to compute `bound` and `min_along`
+    hint: Vector  # what the root sends so that agents can compute `bound` and `min_along`
     bound: float  # the coupling's own part of the lower bound
     allowed: Vector  # the most that the coupling allows along each direction
 
@@ -47,7 +61,7 @@ class Certificate(ABC):
 
     @abstractmethod
     def assess(self, sums: Vector, maxima: Vector) -> Assessment:
-        """At the root."""
+        """At the root: what the sums over everyone say of the plan."""
 
     @abstractmethod
     def prices(self, hint: Vector) -> Vector:
@@ -66,20 +80,21 @@ class Certificate(ABC):
     def size_of_costs(self, objective: float, gross_cost: float, gross_use: float) -> float:
         """The objective's own size, unless its parts all but cancel or nothing costs anything."""
         sizes = self.context.sizes
-        # When all stand idle, the size must still be well above the local solvers' own errors.
-        moved = max(gross_use, 0.1 * sizes.least * (self.context.task.slots or 1))
-        return max(abs(objective), 1e-2 * gross_cost, 1e-3 * sizes.price * moved)
+        moved = max(gross_use, IDLE_ENERGY_FLOOR * sizes.least * (self.context.task.slots or 1))
+        floors = GROSS_COST_FLOOR * gross_cost, PRICED_ENERGY_FLOOR * sizes.price * moved
+        return max(abs(objective), *floors)
 
     def sizes_of_rows(self, moved: Vector) -> Vector:
-        """What each row's violation is relative to: the most moved under the same limit.
+        """What each row's violation is relative to: the most power moved under that limit.
 
-        A small circuit beside a large load is thus held to its own size. A limit under which
-        less and less moves keeps a hundredth of the size that it once had.
+        So a small circuit is not hidden by a large load beside it. If the power under a limit falls
+        toward 0 over the rounds, the violation falls with it and their ratio would never shrink.
+        The size therefore has a floor.
         """
         block = self.context.task.slots or 1
         own = np.repeat(moved.reshape(-1, block).max(axis=1), block)
         self._most_moved = np.maximum(self._most_moved, own)
-        return own.clip(1e-2 * self._most_moved)
+        return own.clip(PAST_SIZE_FLOOR * self._most_moved)
 
     def size_of_power(self, moved: float) -> float:
-        return max(moved, 1e-4 * self.context.sizes.least)
+        return max(moved, IDLE_POWER_FLOOR * self.context.sizes.least)

@@ -1,4 +1,4 @@
-"""Evidence for a consensus problem. The point certified is the mean x of the agents' own.
+"""The certificate for a consensus problem. The point certified is the mean of the agents' own x.
 
 With forces ν_i that sum to 0 and one price λ, Σ min(f_i + ν_i·x + λ·h_i), each over the agent's
 own set, is a lower bound.
@@ -9,7 +9,18 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Point, Vector
-from peerwatt.protocol.stop.certificate import Assessment, Certificate, LocalSums
+from peerwatt.protocol.stop.certificate import (
+    REPAIR_MARKUP,
+    SOLVER_NOISE,
+    Assessment,
+    Certificate,
+    LocalSums,
+)
+
+# x may be 0 at the optimum. Its size is then taken as this part of the size of the agents' sets.
+SPAN_FLOOR = 0.1
+# A constraint gets a price only where its total is within this part of its terms' absolute sum.
+NEAR_LIMIT = 0.5
 
 
 class ConsensusCertificate(Certificate):
@@ -34,9 +45,11 @@ class ConsensusCertificate(Certificate):
         nearest = smooth.project_own(x)
         distance = float(np.linalg.norm(nearest - x))
         allowed_cost, cost = smooth.value(nearest), smooth.value(x)
-        if not np.isfinite(cost):  # x is a hair outside the function's domain
+        if not np.isfinite(cost):  # x is just outside the function's domain
             cost = allowed_cost
-        repair_cost = abs(allowed_cost - cost) + 2 * float(np.linalg.norm(self._force)) * distance
+        repair_cost = (
+            abs(allowed_cost - cost) + REPAIR_MARKUP * float(np.linalg.norm(self._force)) * distance
+        )
         terms = smooth.coupled_values(nearest)
         totals = (cost, abs(cost), repair_cost, np.abs(self._apart).sum())
         maxima = np.array([distance, np.abs(self._apart).max()])
@@ -48,19 +61,18 @@ class ConsensusCertificate(Certificate):
         coupling, x = self.context.coupling, self._x
         objective, gross_cost, repair_cost, apart = sums[:4].tolist()
         total, gross = sums[4:].reshape(2, -1)
-        price = coupling.admissible(self._price, total, gross / 2)
+        price = coupling.admissible(self._price, total, NEAR_LIMIT * gross)
         excess = coupling.excess(total)
         missed = np.abs(excess)
-        # x may be 0 at the optimum, so the sets' own size stands in for it then.
-        span = max(float(np.abs(x).max()), 0.1 * self.context.sizes.power)
-        rows = np.maximum(self.sizes_of_rows(gross), 1e-9 * span)
+        span = max(float(np.abs(x).max()), SPAN_FLOOR * self.context.sizes.power)
+        rows = np.maximum(self.sizes_of_rows(gross), SOLVER_NOISE * span)
         unit = max(maxima[1], missed.max(initial=0) / self.context.sizes.agents) or 1.0
         along = excess / (self.context.sizes.agents * unit)
         return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, gross_cost, span),
             violation=float(np.max(missed / rows, initial=maxima[0] / span)),
-            repair_cost=repair_cost + 2 * float(np.abs(price) @ missed),
+            repair_cost=repair_cost + REPAIR_MARKUP * float(np.abs(price) @ missed),
             excess=apart + float(missed.sum()),
             hint=np.concatenate([price, along, [unit]]),
             bound=-coupling.conjugate(price),

@@ -1,4 +1,4 @@
-"""Evidence for Σ cost_i + bill(Σ use_i) within the coupling's bounds.
+"""The certificate for Σ cost_i + bill(Σ use_i) within the coupling's bounds.
 
 For any admissible price λ, Σ min(cost_i + λ·use_i) − conjugate(λ) is a lower bound on the optimum.
 If Σ min v·use_i exceeds all that the bounds allow along v, no plan exists.
@@ -9,9 +9,21 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Vector
-from peerwatt.protocol.stop.certificate import DIRECTIONS, Assessment, Certificate, LocalSums
+from peerwatt.protocol.stop.certificate import (
+    DIRECTIONS,
+    REPAIR_MARKUP,
+    SOLVER_NOISE,
+    Assessment,
+    Certificate,
+    LocalSums,
+)
 
-SOLVER_NOISE = 1e-9  # a violation that small is the local solvers', and no round removes it
+# A limit gets a price only where the total is this near it, as a part of the power moved, or within
+# `NEAR_TOLERANCES` tolerances. A stray price on a limit far from binding would spoil the bound.
+NEAR_LIMIT, NEAR_TOLERANCES = 0.05, 10
+# The second direction weighs alike all rows that have at least this part of the worst violation.
+# That gives the sharpest proof when several slots fall short by different amounts.
+AT_FAULT = 0.05
 
 
 class CoupledCertificate(Certificate):
@@ -32,18 +44,18 @@ class CoupledCertificate(Certificate):
         # The larger of all that is drawn and all that is supplied, in the busiest row.
         by_row = (gross + np.abs(total)) / 2
         busiest = self.size_of_power(float(by_row.max(initial=0)))
-        moved = self.sizes_of_rows(by_row).clip(1e-9 * busiest, busiest)
-        margin = max(0.05, 10 * self.context.settings.tolerance) * moved
+        moved = self.sizes_of_rows(by_row).clip(SOLVER_NOISE * busiest, busiest)
+        margin = max(NEAR_LIMIT, NEAR_TOLERANCES * self.context.settings.tolerance) * moved
         price = coupling.admissible(price / sizes.agents, total, margin)
         bills, excess = coupling.bills(total), coupling.excess(total)
         objective = float(sums[0] + bills.sum())
         missed = np.abs(excess)
         worst = float(missed.max(initial=0))
-        # A price that is still rising understates what the last bit of violation costs to
-        # remove, so the steepest cost that anyone has is the least we reckon with.
-        repair = np.maximum(2 * np.abs(price - coupling.slope(total)), sizes.steepest)
+        # The limit's price may not have risen yet, so we charge at least the steepest cost.
+        limit_price = np.abs(price - coupling.slope(total))
+        repair = np.maximum(REPAIR_MARKUP * limit_price, sizes.steepest)
         along = excess / (worst or 1.0)
-        directions = np.array([along, np.sign(along) * (np.abs(along) > 0.05)])
+        directions = np.array([along, np.sign(along) * (np.abs(along) > AT_FAULT)])
         return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),

@@ -1,4 +1,4 @@
-"""Evidence for a grid, where the two ends of each link must cancel each other's rows.
+"""The certificate for a grid, where the two ends of each link must cancel each other's rows.
 
 Both ends use the mean of their two prices, so Σ min(cost_i + price·use_i) is a lower bound.
 """
@@ -8,7 +8,19 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
-from peerwatt.protocol.stop.certificate import DIRECTIONS, Assessment, Certificate, LocalSums
+from peerwatt.protocol.stop.certificate import (
+    DIRECTIONS,
+    REPAIR_MARKUP,
+    Assessment,
+    Certificate,
+    LocalSums,
+)
+
+# A mismatch is worth its price, with a sign, so those on different lines can cancel by chance. The
+# repair cost therefore also counts this part of their absolute sum.
+UNCANCELLED = 0.1
+# The second direction leaves out mismatches below this part of the worst, which are only noise.
+AT_FAULT = 1e-3
 
 
 class LineCertificate(Certificate):
@@ -36,7 +48,7 @@ class LineCertificate(Certificate):
             objective=objective,
             size=self.size_of_costs(objective, gross_cost, drawn.sum()),
             violation=max(maxima[0], imbalance.max()) / self.size_of_power(drawn.max()),
-            repair_cost=2 * abs(worth) + 0.1 * gross_worth,
+            repair_cost=REPAIR_MARKUP * abs(worth) + UNCANCELLED * gross_worth,
             excess=excess,
             hint=maxima[1:],
             bound=0.0,
@@ -48,4 +60,4 @@ class LineCertificate(Certificate):
 
     def directions(self, hint: Vector) -> Vector:
         along = self._mismatch / (float(hint[0]) or 1.0)
-        return np.array([along, along * (np.abs(along) > 1e-3)])
+        return np.array([along, along * (np.abs(along) > AT_FAULT)])

@@ -1,11 +1,32 @@
-"""The stop rule. Small steps prove nothing, so only a lower bound ends a run as converged.
+"""The stop rule: a run ends as converged or infeasible only with a proof.
 
-Every `CHECK_EVERY` rounds the agents sum their evidence up the tree, and the root answers. When
-the limits are nearly met (and now and then, for the trace), it asks for one more local solve each,
-which gives the bound. The point published is the very one that was certified.
+Small steps prove nothing, since a shrinking step size fakes them. So the rule ignores how a method
+moves. It takes only the agents' current plans and their views of the price.
+
+The network minimises Σ cost_i + bill(Σ use_i), within bounds on Σ use_i. By weak duality, for any
+price λ,
+
+    lower = Σ min (cost_i + λ·use_i) − max (λ·total − bill(total))
+
+is at most the optimum. Each agent finds its own minimum, so no model leaves its owner. A plan that
+misses a limit a little may be cheaper than the optimum, so we also estimate the `repair_cost` of
+removing that violation. With `size` for the size of the costs, a plan is converged when
+
+    gap = max(|objective − lower|, repair_cost) / size ≤ tolerance,   and   violation ≤ tolerance.
+
+No plan exists if, along some direction v, Σ min v·use_i is above all that the bounds allow. We try
+the direction of the violation. Its entries name the limits and slots at fault.
+
+A check, every `CHECK_EVERY` rounds, has up to two trips through the tree:
+
+1. The agents sum their costs, uses and prices. The root works out the objective and the violation.
+2. If the limits are nearly met, or a bound is due for the trace, the root sends one price to all,
+   and they sum their minima. If the violation has stalled, they do so for the directions too.
+
+What always holds: the plan published is the very one that was certified, and all agents take the
+same verdict in the same round. `decider.py` has the root's thresholds. A `Certificate` supplies the
+sums for each form of problem.
 """
-
-import math
 
 import numpy as np
 
@@ -13,20 +34,20 @@ from peerwatt.protocol.algorithms.method import Context, Method
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
 from peerwatt.protocol.progress import Check, Progress
-from peerwatt.protocol.stop.certificate import DIRECTIONS, NO_BOUND, Assessment, Certificate
+from peerwatt.protocol.stop.certificate import DIRECTIONS, NO_BOUND, Certificate
 from peerwatt.protocol.stop.consensus import ConsensusCertificate
 from peerwatt.protocol.stop.coupled import CoupledCertificate
+from peerwatt.protocol.stop.decider import Decider
 from peerwatt.protocol.stop.lines import LineCertificate
+from peerwatt.protocol.stop.verdict import Verdict
 
-CHECK_EVERY = 10
-STATUSES = ("", "converged", "infeasible", "not-converged")
+CHECK_EVERY = 10  # a check costs about as many hops as this many rounds
 
 _CERTIFICATES: dict[str, type[Certificate]] = {
     "coupled": CoupledCertificate,
     "lines": LineCertificate,
     "consensus": ConsensusCertificate,
 }
-_NO_GAP = -1.0
 
 
 class StopRule:
@@ -38,141 +59,56 @@ class StopRule:
         self.reason = ""
         self._context, self._method, self._progress = context, method, progress
         self._certificate = _CERTIFICATES[context.task.form](context)
-        self._root = _Root(context) if context.tree.is_root else None
+        self._decider = Decider(context, CHECK_EVERY) if context.tree.is_root else None
 
     def check(self, round: int) -> Steps[str]:
         """Returns the final status, or "" to go on."""
-        tree, method, certificate, root = (
-            self._context.tree,
-            self._method,
-            self._certificate,
-            self._root,
-        )
-        local_sums = yield from certificate.local_sums((yield from method.estimate()))
+        tree, method = self._context.tree, self._method
+        certificate, decider = self._certificate, self._decider
+        ours = yield from certificate.local_sums((yield from method.estimate()))
         sums, maxima = yield from tree.gather(
-            np.concatenate((local_sums.sums, method.signals())), local_sums.maxima
+            np.concatenate((ours.sums, method.signals())), ours.maxima
         )
         answer = hint = NOTHING
-        if root:
-            assessment = certificate.assess(sums[: local_sums.sums.size], maxima)
-            orders, hint = method.steer(sums[local_sums.sums.size :], round), assessment.hint
-            answer = np.concatenate([root.consider(assessment, round), root.verdict(), orders])
-        answer = yield from tree.scatter(answer, 2 + _Root.VERDICT_SIZE + method.orders)
-        bounding, proving = answer[:2].tolist()
-        verdict, orders = answer[2 : 2 + _Root.VERDICT_SIZE], answer[2 + _Root.VERDICT_SIZE :]
+        if decider:
+            assessment = certificate.assess(sums[: ours.sums.size], maxima)
+            orders, hint = method.steer(sums[ours.sums.size :], round), assessment.hint
+            wanted = decider.consider(assessment, round)
+            answer = np.concatenate([wanted, decider.verdict().packed(), orders])
+        answer = yield from tree.scatter(answer, 2 + Verdict.SIZE + method.orders)
+        (bounding, proving), packed, orders = np.split(answer, [2, 2 + Verdict.SIZE])
         if bounding:
             hint = yield from tree.scatter(hint, certificate.hint_size)
-            parts = yield from self._context.net.solve(self._bounds, hint, bool(proving))
-            parts, _ = yield from tree.gather(parts)
-            verdict = yield from tree.scatter(root.decide(parts) if root else NOTHING, verdict.size)
+            minima = yield from self._context.net.solve(self._minima, hint, bool(proving))
+            minima, _ = yield from tree.gather(minima)
+            packed = decider.decide(minima[0], minima[1:]).packed() if decider else NOTHING
+            packed = yield from tree.scatter(packed, Verdict.SIZE)
 
-        code, best, better_bound, proof, shortfall = verdict[:5].tolist()
-        now, kept = _check(verdict[5:9]), _check(verdict[9:])
-        status = STATUSES[int(code)]
-        if best or self.point is None:
-            self.point = local_sums.point
-        if bounding and (better_bound or not self.price.size):
+        verdict = Verdict.unpacked(packed)
+        if verdict.best_is_now or self.point is None:
+            self.point = ours.point
+        if bounding and (verdict.better_bound or not self.price.size):
             self.price = certificate.prices(hint)
-        self._progress.trace.append(now)
-        self._progress.latest = kept if status else now
-        if status == "converged":
+        self._progress.trace.append(verdict.now)
+        self._progress.latest = verdict.best if verdict.status else verdict.now
+        if verdict.status == "converged":
             method.settle()
-        elif status == "infeasible":
-            self.reason = self._context.task.explain(
-                certificate.directions(hint)[int(proof)], shortfall
-            )
-        elif status:
-            self.reason = _shortcoming(kept, round, self._context.settings.tolerance)
+        elif verdict.status == "infeasible":
+            direction = certificate.directions(hint)[verdict.proof]
+            self.reason = self._context.task.explain(direction, verdict.shortfall)
+        elif verdict.status:
+            self.reason = _shortcoming(verdict.best, round, self._context.settings.tolerance)
         else:
             method.obey(orders)
-        return status
+        return verdict.status
 
-    def _bounds(self, hint: Vector, proving: bool) -> Vector:
-        parts = np.full(1 + DIRECTIONS, NO_BOUND)
-        parts[0] = self._certificate.bound(hint)
+    def _minima(self, hint: Vector, proving: bool) -> Vector:
+        """Our part of the lower bound, and then of each proof of infeasibility."""
+        certificate, minima = self._certificate, np.full(1 + DIRECTIONS, NO_BOUND)
+        minima[0] = certificate.bound(hint)
         if proving:
-            parts[1:] = [
-                self._certificate.local.min_along(row) for row in self._certificate.directions(hint)
-            ]
-        return parts.clip(NO_BOUND)
-
-
-class _Root:
-    """The decisions. One agent takes them, so that rounding cannot split the network."""
-
-    VERDICT_SIZE = 13
-
-    def __init__(self, context: Context) -> None:
-        self._settings, self._sizes = context.settings, context.sizes
-        self._lower = -math.inf
-        self._best: tuple[int, Assessment] | None = None
-        self._next_look = CHECK_EVERY
-        self._violation_then = math.inf
-        self._proofs = 0
-
-    def consider(self, assessment: Assessment, round: int) -> tuple[bool, bool]:
-        """Whether to ask for a lower bound, and for a proof of infeasibility."""
-        self._assessment, self._round, tolerance = assessment, round, self._settings.tolerance
-        due = round >= min(self._next_look, self._settings.max_rounds)
-        stalled = due and assessment.excess > 0 and assessment.violation > self._violation_then / 2
-        if due:
-            self._next_look, self._violation_then = round + min(round, 100), assessment.violation
-        close = (
-            assessment.violation <= tolerance
-            and assessment.repair_cost <= tolerance * assessment.size
-        )
-        return due or close, stalled
-
-    def decide(self, parts: Vector) -> Vector:
-        assessment, last = self._assessment, self._round >= self._settings.max_rounds
-        lower = parts[0] + assessment.bound
-        # A bound above the objective may be the rounding error of a far larger price.
-        suspect = self._lower > assessment.objective + assessment.repair_cost
-        better = lower > NO_BOUND / 2 and (lower > self._lower or suspect)
-        if better:
-            self._lower = lower
-        margins = parts[1:] - assessment.allowed
-        proof = int(margins.argmax())
-        proven = margins[proof] > 1e-7 * self._sizes.power * self._sizes.agents
-        self._proofs += proven
-        status = "not-converged" if last else ""
-        if self._error(assessment) <= self._settings.tolerance and not self._proofs:
-            status = "converged"
-        # The first proof may understate the shortfall by far, so a sharper one is worth a wait.
-        elif proven and (margins[proof] >= 0.98 * assessment.excess or self._proofs >= 4 or last):
-            status = "infeasible"
-        return self.verdict(status, better, proof, max(margins[proof], 0))
-
-    def verdict(
-        self, status: str = "", better: bool = False, proof: int = 0, shortfall: float = 0.0
-    ) -> Vector:
-        now = (self._round, self._assessment)
-        if (
-            self._best is None
-            or status in ("converged", "infeasible")
-            or self._error(now[1]) <= self._error(self._best[1])
-        ):
-            self._best = now
-        head = (STATUSES.index(status), self._best[0] == self._round, better, proof, shortfall)
-        return np.array([*head, *self._figures(*now), *self._figures(*self._best)], float)
-
-    def _gap(self, assessment: Assessment) -> float:
-        """The optimum lies between the lower bound and the objective plus the debt."""
-        return (
-            max(abs(assessment.objective - self._lower), assessment.repair_cost) / assessment.size
-        )
-
-    def _error(self, assessment: Assessment) -> float:
-        return max(self._gap(assessment), assessment.violation)
-
-    def _figures(self, round: int, assessment: Assessment) -> tuple[float, ...]:
-        gap = self._gap(assessment)
-        return round, assessment.objective, gap if gap < math.inf else _NO_GAP, assessment.violation
-
-
-def _check(figures: Vector) -> Check:
-    round, objective, gap, violation = figures.tolist()
-    return Check(int(round), objective, None if gap == _NO_GAP else gap, violation)
+            minima[1:] = [certificate.local.min_along(v) for v in certificate.directions(hint)]
+        return minima.clip(NO_BOUND)
 
 
 def _shortcoming(best: Check, rounds: int, tolerance: float) -> str:

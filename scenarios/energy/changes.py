@@ -122,7 +122,7 @@ def _which(devices: list[Document], wanted: Any, keys: Document) -> int:
 
 
 def _from_window(value: Any, window: int) -> Any:
-    """A caller's list begins at the present window, but lists are read from the horizon's start."""
+    """Rotate a list whose first entry is for the present slot, to begin at the horizon's start."""
     if isinstance(value, list) and value and not isinstance(value[0], list):
         turn = -window % len(value)
         return value[turn:] + value[:turn]

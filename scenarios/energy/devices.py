@@ -35,13 +35,13 @@ class Devices:
 
     @property
     def key(self) -> Hashable | None:
-        """Equal for devices whose statements differ only in their numbers."""
+        """Equal for devices whose models differ only in their parameters."""
         if all(device.shared for device in self.devices):
             return (self.horizon.slots, self._costed, *(device.model for device in self.devices))
         return None
 
     def build(self, parameters: Parameters) -> tuple[LocalModel, list[Any]]:
-        """Their joint statement, whose use is their total power; and each one's power."""
+        """Their joint model, whose use is their total power; and each one's power."""
         model, powers = LocalModel(0.0, [], None), []
         for index, device in enumerate(self.devices):
             with self._naming(index):

@@ -22,8 +22,11 @@ from peerwatt.scenarios.schema import AgentConfig, PublicConfig
 from peerwatt.scenarios.solving.fast import FastLocal
 from peerwatt.scenarios.solving.model import Layout, LocalModel, ModelTemplate, joined, unpacked
 
-# Without a tariff, only other agents know what energy costs.
+# A state that is outside its band pays this many times the highest price for a delay, so that it
+# returns before anything else is served. Without a tariff, it pays `UNPRICED_URGENCY`.
+URGENCY = 100
 UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
+MAX_CARRIED = 10  # horizons; after a longer outage a device's state is a guess in any case
 
 
 @dataclass
@@ -58,7 +61,7 @@ class Site(ProblemOwner):
         tariff, costed = self.tariff(ledger), self.public.grid.objective == "cost"
         if costed:
             horizon.urgency = (
-                100 * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
+                URGENCY * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
             )
         devices = Devices(raw, horizon, costed)
         if self.config.area:
@@ -106,7 +109,7 @@ class Site(ProblemOwner):
         )
 
     def check(self) -> None:
-        """Raise InputError for bad keys. A target out of reach is an answer, and comes later."""
+        """Raise InputError for bad keys. A target out of reach is left for the run to report."""
         try:
             devices = Devices(
                 self.config.device, self.horizon(0), self.public.grid.objective == "cost"
@@ -164,9 +167,8 @@ class Site(ProblemOwner):
         tables = ledger.own["devices"]
         if since == window:
             return ledger.own
-        # After a longer outage the state is a guess in any case, and wants a measurement.
         for slot in (
-            range(max(since, window - 10 * self.public.horizon.slots), window)
+            range(max(since, window - MAX_CARRIED * self.public.horizon.slots), window)
             if since is not None
             else ()
         ):

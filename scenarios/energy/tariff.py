@@ -14,6 +14,7 @@ from peerwatt.scenarios.schema import PublicConfig, Series
 from peerwatt.scenarios.tables.series import Quantity
 
 GRID_KEYS = ("price", "export_price", "import_limit", "export_limit")
+AT_FAULT = 0.01  # a slot with less weight than this in a proof of infeasibility is not named
 
 
 class Block(NamedTuple):
@@ -74,7 +75,7 @@ class Tariff:
         self.coupling = Coupling.between(lower, upper, horizon.slots * peak)
         if not peak:
             self.coupling.buy[: horizon.slots] = self.price * horizon.hours
-            # Two operators' changes may cross; the bill must stay convex all the same.
+            # Two separate changes may put the export price above the price. The bill stays convex.
             self.coupling.sell[: horizon.slots] = (
                 np.minimum(self.export_price, self.price) * horizon.hours
             )
@@ -98,7 +99,7 @@ class Tariff:
         horizon, faults = self.horizon, []
         for block, rows in zip(self.blocks, direction.reshape(-1, horizon.slots), strict=True):
             for key, sign, verb in ((block.upper_key, 1, "draw"), (block.lower_key, -1, "supply")):
-                if slots := np.flatnonzero(sign * rows > 0.01).tolist():
+                if slots := np.flatnonzero(sign * rows > AT_FAULT).tolist():
                     faults.append(
                         f"{key} is too low for what the agents must {verb} in {horizon.name(slots)}"
                     )

@@ -11,6 +11,10 @@ from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 
+# Both are parts of what full power does to the state in one slot.
+ROUNDING = 1e-6  # a state carried from the last plan may miss a bound by this much
+SOLVER_ROOM = 1e-7  # a bound that only full power can keep is eased, or solvers would fail on it
+
 
 @dataclass
 class Band:
@@ -26,15 +30,15 @@ class Band:
     keep: float = 1.0
 
     def outside(self, initial: float) -> tuple[bool, bool]:
-        """Whether it starts under, and over. A carried state may miss a bound by rounding."""
-        rounding = 1e-6 * float(self.rise[0] - self.fall[0])
+        """Whether the state starts below the band, and whether it starts above."""
+        rounding = ROUNDING * float(self.rise[0] - self.fall[0])
         return initial < self.low[0] - rounding, initial > self.high[0] + rounding
 
     def reachable(self, horizon: Horizon, initial: float) -> tuple[Vector, Vector, float]:
         """Bounds that can be kept, and the highest state that the last slot can end in.
 
         A state that starts outside the band must return as fast as it can. One that cannot be
-        kept inside later is infeasible, except in a rolling horizon, which has to plan on.
+        kept inside later is infeasible, except on a rolling horizon, where the bound is eased.
         """
         low, high = self.low.copy(), self.high.copy()
         under, over = self.outside(initial)
@@ -44,8 +48,7 @@ class Band:
                 f"its {self.what} starts at {initial:g} {self.unit}, "
                 f"{'below' if under else 'above'} {key} = {bound:g}; it returns as fast as it can"
             )
-        # Full power leaves a single feasible point, which solvers need a little room around.
-        room = 1e-7 * float((self.rise - self.fall).max())
+        room = SOLVER_ROOM * float((self.rise - self.fall).max())
         least = most = initial
         missed = []
         for slot in range(horizon.slots):
@@ -80,10 +83,11 @@ def returning(
     furthest: Vector | float,
     energy: float,
 ) -> dict[str, Any]:
-    """The numbers for `kept_within`, from the `reachable` bounds.
+    """The parameters for `kept_within`, from the `reachable` bounds.
 
-    The shared limits may not allow a return at full power, so that is wanted, not required: the
-    state may go out as far as `furthest`, at a price. `energy` moves it by one unit.
+    A state that starts outside its band should return at full power, but the shared limits may not
+    allow that. So a delay is penalised rather than forbidden, and the hard bound is `furthest`.
+    `energy` is how much energy moves the state by one unit.
     """
     low, high = bounds
     under, over = band.outside(initial)

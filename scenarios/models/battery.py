@@ -1,4 +1,11 @@
-"""Stores energy, with a loss each way."""
+"""A battery, with a loss each way. It draws c_t to charge and gives d_t, so its power is c_t − d_t.
+
+    c_t ≥ 0,   d_t ≥ 0,   c_t + d_t ≤ max_power
+    charge_t = charge_(t−1) + hours × (efficiency × c_t − d_t / efficiency)
+    min_energy ≤ charge_t ≤ capacity
+
+The charge starts at `initial`, and ends at `final` or above.
+"""
 
 from typing import Any
 
@@ -11,6 +18,8 @@ from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
 from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
+
+CYCLING = 1e-4  # of `max_power`; charging and discharging at once by less is within the tolerance
 
 
 class Battery(Device, frozen=True, kw_only=True):
@@ -62,7 +71,7 @@ class Battery(Device, frozen=True, kw_only=True):
             charge, discharge = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
             power = charge - discharge
             change = parameters["gain"] * charge - parameters["drain"] * discharge
-            # Doing both in one slot means taking turns, so together they have max_power.
+            # To do both in one slot it must alternate, so the two share max_power.
             limits = [charge >= 0, discharge >= 0, charge <= most, discharge <= most]
             limits.append(charge + discharge <= most)
             states["discharging"] = discharge
@@ -77,7 +86,7 @@ class Battery(Device, frozen=True, kw_only=True):
         report = {"charge": outcome.states["charge"].tolist()}
         if "discharging" in outcome.states:
             both = outcome.states["discharging"] + np.minimum(outcome.power, 0)
-            if slots := np.flatnonzero(both > 1e-4 * self.max_power).tolist():
+            if slots := np.flatnonzero(both > CYCLING * self.max_power).tolist():
                 report["cycling"] = np.maximum(both, 0).tolist()
                 horizon.warnings.append(
                     f"charges and discharges at once in {horizon.name(slots)}, by up to "
@@ -92,5 +101,5 @@ class Battery(Device, frozen=True, kw_only=True):
             stored = min(
                 max(stored + float(change) * horizon.hours, 0.0), max(self.capacity, stored)
             )
-        # `final` is pinned, or it would follow `initial` wherever that drifts.
+        # `final` defaults to `initial`. We write it down, so that it does not move with the charge.
         return {"initial": stored, "final": self._final}

@@ -33,24 +33,24 @@ class DevicePlan(NamedTuple):
 
 
 class Device(TomlTable, frozen=True, kw_only=True):
-    """The keys of a model. `parameters` and `state` are apart so that like devices compile once."""
+    """The keys of a model. `build` is apart from `parameters` so that like devices compile once."""
 
-    shared: ClassVar[bool] = True  # whether `state` depends on the numbers alone
+    shared: ClassVar[bool] = True  # whether `build` depends on the parameters alone
 
     model: str
     name: str | None = None
     bus: str | None = None
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        """Check the keys and work out what `state` needs. A peak objective is not `costed`."""
+        """Check the keys and work out what `build` needs. A peak objective is not `costed`."""
         raise NotImplementedError
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
-        """The model. Each number may be a cvxpy parameter."""
+        """The model. Each parameter may be a number, an array or a cvxpy Parameter."""
         raise NotImplementedError
 
     def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
-        """What to report beside the power. Adds to `horizon.warnings` what a person should know."""
+        """What to report beside the power. It may add to `horizon.warnings`."""
         return {name: values.tolist() for name, values in outcome.states.items()}
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:

@@ -1,4 +1,10 @@
-"""A car that must receive some energy while it is plugged in."""
+"""A car that must receive some energy while it is plugged in.
+
+    0 ≤ p_t ≤ max_power × (the part of slot t that it is there)
+    efficiency × hours × Σ p_t = energy
+
+With `shortfall_cost` the sum may be lower, and each missing unit of energy costs that much.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -11,6 +17,11 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
+
+FULL_ENOUGH = 1e-3  # a shortfall below this part of the need is within the tolerance: no warning
+# Less than this part of one slot's energy counts as none. A tiny need would distort the census,
+# which derives the penalty from the agents' sizes.
+ROUNDING = 1e-7
 
 
 class Ev(Device, frozen=True, kw_only=True):
@@ -52,7 +63,7 @@ class Ev(Device, frozen=True, kw_only=True):
         delivered = outcome.power.cumsum() * horizon.hours * self.efficiency
         due = self._stay(horizon)[1]
         shortfall = due - float(delivered[-1])
-        if shortfall <= 1e-3 * due or due == 0:
+        if shortfall <= FULL_ENOUGH * due or due == 0:
             shortfall = 0.0
         else:
             horizon.warnings.append(
@@ -62,8 +73,8 @@ class Ev(Device, frozen=True, kw_only=True):
 
     def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
         received = float(power.sum()) * horizon.hours * self.efficiency
-        left = self.energy - received  # a remainder of rounding would pass for a tiny car
-        return {"energy": left if left > 1e-7 * self.max_power * horizon.hours else 0.0}
+        left = self.energy - received
+        return {"energy": left if left > ROUNDING * self.max_power * horizon.hours else 0.0}
 
     def _stay(self, horizon: Horizon) -> tuple[Vector, float]:
         """The most that it can draw in each slot, and the energy due within this horizon."""
@@ -75,7 +86,7 @@ class Ev(Device, frozen=True, kw_only=True):
         edges = np.clip(np.arange(horizon.slots + 1) * horizon.hours, arrive, max(arrive, depart))
         stay = np.diff(edges)
         due = self.energy
-        if horizon.rolling:  # what lies beyond the window is planned for later, in proportion
+        if horizon.rolling:  # if the window covers a third of the stay, a third is due in it
             left = depart - max(arrive, 0)
             due *= min(float(stay.sum()) / left, 1.0) if left > 0 else 0.0
         return self.max_power * stay / horizon.hours, due

@@ -1,4 +1,10 @@
-"""A dispatchable source with a quadratic or piecewise-linear cost, and perhaps a ramp limit."""
+"""A dispatchable source. Its power is −g_t, for the output g_t.
+
+    min_power_t ≤ g_t ≤ max_power_t,   |g_t − g_(t−1)| ≤ ramp × hours
+    cost = hours × Σ (quadratic × g_t² + linear × g_t + fixed)
+
+With `cost_points`, the cost per hour is the convex, piecewise-linear curve through them.
+"""
 
 from typing import Any
 
@@ -11,6 +17,8 @@ from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band
 from peerwatt.scenarios.models.device import Device, Parameters, Resource
 from peerwatt.scenarios.schema import NonNegative, Series, TomlTable
+
+ROUNDING = 1e-5  # of the steepest slope; cost points with few digits may dip by this much
 
 
 class Cost(TomlTable, frozen=True, kw_only=True):
@@ -89,7 +97,7 @@ class Generator(Device, frozen=True, kw_only=True):
         if outputs.size < 2 or (np.diff(outputs) <= 0).any():
             raise InputError("cost_points: expected two points or more, with rising outputs")
         slopes = np.diff(costs) / np.diff(outputs)
-        falls = np.diff(slopes) < -1e-5 * np.abs(slopes).max()
+        falls = np.diff(slopes) < -ROUNDING * np.abs(slopes).max()
         if falls.any():
             where = outputs[falls.argmax() + 1]
             raise InputError(

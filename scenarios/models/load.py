@@ -1,4 +1,4 @@
-"""A fixed draw."""
+"""A fixed draw: p_t = power_t, which may be negative."""
 
 from typing import Any
 

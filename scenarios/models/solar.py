@@ -1,4 +1,4 @@
-"""Supplies anything from 0 to what is available."""
+"""A source that can be curtailed for free: −available_t ≤ p_t ≤ 0."""
 
 from typing import Any
 

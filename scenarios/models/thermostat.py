@@ -1,4 +1,10 @@
-"""A room, fridge or tank: T' = a T + (1 − a)(outside + (heat_rate u + gain) / loss_rate)."""
+"""A room, fridge or tank. It draws power × u_t, with the duty cycle 0 ≤ u_t ≤ 1.
+
+    T_t = a T_(t−1) + (1 − a)(outside_t + (heat_rate × u_t + gain_t) / loss_rate)
+    min_t ≤ T_t ≤ max_t
+
+T starts at `initial`, and a = exp(−loss_rate × hours).
+"""
 
 import math
 from itertools import accumulate

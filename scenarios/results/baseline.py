@@ -64,10 +64,13 @@ def acting_alone(scenario: Scenario, result: Result) -> Baseline:
 
 
 def _price_seen(tariff: Tariff) -> Vector:
-    """Tilted a little: among equal plans a device draws the least it can, and as early."""
+    """The import price, plus a little that rises with time.
+
+    Among plans of equal cost, a device then draws as little and as early as it can.
+    """
     price, slots = tariff.coupling.buy.copy(), tariff.horizon.slots
     if highest := np.abs(price).max():
         price[:slots] += TIE_BREAK * highest * np.linspace(1, 2, slots)
-    else:  # the tilt is the whole price; so slight a one makes no device store energy for later
+    else:  # with no tariff, a price that doubled would make batteries buy early and sell late
         price[:slots] = TIE_BREAK * tariff.horizon.hours * np.linspace(1, 1.001, slots)
     return price

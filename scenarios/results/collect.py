@@ -7,6 +7,7 @@ import numpy as np
 
 from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.progress import Progress
+from peerwatt.protocol.stop.certificate import GROSS_COST_FLOOR, PRICED_ENERGY_FLOOR
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import Tariff
@@ -21,6 +22,9 @@ from peerwatt.scenarios.results.fields import (
 )
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
+
+FULL = 1e-4  # a line within this part of its limit is named as full
+LEAST_SIZE = 1e-6  # of the costs, for a problem in which nothing moves or costs anything
 
 
 def collect(
@@ -110,7 +114,7 @@ def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str
         limit = max(-low, high) if np.isfinite([low, high]).all() else None
         result.lines[name] = LineResult(line.start, line.end, limit, ends.mean(axis=0).tolist())
         room = np.minimum(ends - low, high - ends).min(axis=0)
-        if limit and (slots := np.flatnonzero(room <= 1e-4 * limit).tolist()):
+        if limit and (slots := np.flatnonzero(room <= FULL * limit).tolist()):
             full.append(f"line {name} (limit {limit:g}) in {site.horizon(0).name(slots)}")
     if result.status == "infeasible":
         apart = (
@@ -130,11 +134,13 @@ def size_of_costs(result: Result, optimum: float) -> float:
         hours, tariff = result.horizon.minutes / 60, np.abs(result.grid.price)
         gross += float(tariff @ np.abs(result.total)) * hours
         price = max(price, float(tariff.max())) * hours
-    return max(abs(optimum), 1e-2 * gross, 1e-3 * price * moved, 1e-6)
+    return max(
+        abs(optimum), GROSS_COST_FLOOR * gross, PRICED_ENERGY_FLOOR * price * moved, LEAST_SIZE
+    )
 
 
 def verify(result: Result, scenario: Scenario) -> None:
-    """Solve centrally too, and record whether that bears the result out."""
+    """Solve centrally too, and record whether that agrees with the result."""
     optimum, error = central.optimum(scenario), None
     if optimum is not None and result.objective is not None:
         error = abs(result.objective - optimum) / size_of_costs(result, optimum)

@@ -1,8 +1,18 @@
-"""From a cvxpy statement to a `Program`, through cvxpy's `get_problem_data` alone.
+"""From a cvxpy model to a `Program` of plain arrays, through cvxpy's `get_problem_data` alone.
 
-cvxpy does not say which column holds which variable. So we add a variable `out`, tie it to the
-use and details, and find its columns by putting marks on its cost. The rows that tie it down are
-then the affine maps that we need.
+`Problem.solve` takes milliseconds, nearly all of it in cvxpy, and a round should take microseconds.
+So each model is compiled once, and the solvers then work on its matrices directly.
+
+cvxpy does not say which column of those matrices holds which variable. We add a variable `out`, and
+constrain it to equal the use and the details. Compiling once with the costs 1, 2, 3, … on `out` and
+once with none shows which columns are its own. The rows that constrain those columns are then the
+affine maps from the solver's variables to the use and the details.
+
+Models with the same key differ only in their parameters, and share one compiled problem. Once a key
+has been used often, `family.py` makes its programs without cvxpy.
+
+What always holds: a program is the same to the last bit by either route, so iterates do not depend
+on which agents share a process. The tests compare every operation with `Problem.solve`.
 """
 
 from collections import OrderedDict
@@ -26,7 +36,7 @@ from peerwatt.scenarios.solving.model import (
 )
 from peerwatt.scenarios.solving.program import Program, Triplets
 
-MAX_CACHED = 256
+MAX_CACHED = 256  # compiled problems; it bounds the memory of a node whose model keeps changing
 NONNEGATIVE = ("quadratic", "penalty")
 
 
@@ -57,7 +67,7 @@ class _Compiled:
             return None
         values = np.concatenate([[], *map(np.ravel, parameters.values())])
         self._times_used += 1
-        # Probing costs one compile per number, so it waits until as many have been spent anyway.
+        # Probing costs one compile per parameter. It pays once we have compiled that many times.
         if self._times_used == values.size + 1 and self._symbols:
             self._affine = AffineFamily.probe(self._at, values.size)
         return self._affine.at(values) if self._affine else self._compile(parameters)

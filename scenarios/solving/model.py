@@ -36,16 +36,16 @@ class LocalModel:
 
 @dataclass
 class ModelTemplate:
-    """`state(parameters)`. Recipes with the same `key` are compiled once, with parameters.
+    """`build(parameters)` gives the model. Templates with the same `key` are compiled once.
 
-    A number whose name ends in "quadratic" or "penalty" must not be negative.
+    A parameter whose name ends in "quadratic" or "penalty" must not be negative.
     """
 
     build: Callable[[Mapping[str, Any]], LocalModel]
     parameters: dict[str, Any] = field(default_factory=dict)
     key: Hashable | None = None
     power: float | None = None  # a typical use, where the bounds would mislead
-    # Words for why its constraints cannot be met, should that turn out so.
+    # Explains why its constraints cannot be met. It is called only if they cannot.
     diagnose: Callable[[], str] = lambda: "its constraints contradict each other"
 
     def model(self) -> LocalModel:

@@ -118,7 +118,7 @@ def test_bad_terms_close_the_link_and_are_not_kept(term):
     agent = simulator.agents["c0"]
     before = agent.ledger
     agent.receive("c1", wire.encode(wire.Open(9, "c1", 1, 0, term))[4:], 0.0)
-    assert [peer for peer, _ in agent.hangups] == ["c1"]
+    assert [peer for peer, _ in agent.duties().hangups] == ["c1"]
     assert agent.ledger is before
 
 

@@ -1,0 +1,91 @@
+"""The root's side of the stop rule. `rule.py` explains the whole."""
+
+import math
+
+from peerwatt.protocol.algorithms.method import Context
+from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.progress import Check
+from peerwatt.protocol.stop.certificate import NO_BOUND, Assessment
+from peerwatt.protocol.stop.verdict import Verdict
+
+# A bound costs every agent a solve. While the limits are far from met it only feeds the trace, so
+# the wait between two bounds doubles, up to this many rounds.
+LONGEST_WAIT = 100
+# A feasible problem's violation keeps shrinking. If more than this part of it is left after one
+# such wait, a proof of infeasibility is worth a try.
+STALLED = 0.5
+# A proof must beat the local solvers' errors, which are up to this part of each agent's power.
+PROOF_MARGIN = 1e-7
+# The first proof may understate the shortfall by far. We wait for one that accounts for this part
+# of the violation, but for no more than `MAX_PROOFS` proofs.
+SHARP_PROOF, MAX_PROOFS = 0.98, 4
+
+
+class Decider:
+    """One agent takes the decisions, so that rounding cannot split the network."""
+
+    def __init__(self, context: Context, first_bound: int) -> None:
+        self._settings, self._sizes = context.settings, context.sizes
+        self._lower = -math.inf
+        self._best: tuple[int, Assessment] | None = None
+        self._next_bound = first_bound
+        self._violation_then = math.inf
+        self._proofs = 0
+
+    def consider(self, now: Assessment, round: int) -> tuple[bool, bool]:
+        """Whether to ask for a lower bound, and for a proof of infeasibility."""
+        self._now, self._round, tolerance = now, round, self._settings.tolerance
+        due = round >= min(self._next_bound, self._settings.max_rounds)
+        stalled = due and now.excess > 0 and now.violation > STALLED * self._violation_then
+        if due:
+            self._next_bound = round + min(round, LONGEST_WAIT)
+            self._violation_then = now.violation
+        close = now.violation <= tolerance and now.repair_cost <= tolerance * now.size
+        return due or close, stalled
+
+    def decide(self, dual_value: float, least_along: Vector) -> Verdict:
+        """From the agents' summed min(cost + price·use), and min v·use for each direction v."""
+        now, last = self._now, self._round >= self._settings.max_rounds
+        lower = dual_value + now.bound
+        # No true bound is above the cost of a repaired plan. One that is came from rounding at a
+        # far larger price, so the next bound replaces it.
+        suspect = self._lower > now.objective + now.repair_cost
+        better = lower > NO_BOUND / 2 and (lower > self._lower or suspect)
+        if better:
+            self._lower = lower
+        margins = least_along - now.allowed
+        proof = int(margins.argmax())
+        proven = margins[proof] > PROOF_MARGIN * self._sizes.power * self._sizes.agents
+        self._proofs += proven
+        sharp = margins[proof] >= SHARP_PROOF * now.excess
+        status = "not-converged" if last else ""
+        if self._error(now) <= self._settings.tolerance and not self._proofs:
+            status = "converged"
+        elif proven and (sharp or self._proofs >= MAX_PROOFS or last):
+            status = "infeasible"
+        return self.verdict(status, better, proof, max(margins[proof], 0))
+
+    def verdict(
+        self, status: str = "", better: bool = False, proof: int = 0, shortfall: float = 0.0
+    ) -> Verdict:
+        now = (self._round, self._now)
+        if (
+            self._best is None
+            or status in ("converged", "infeasible")
+            or self._error(self._now) <= self._error(self._best[1])
+        ):
+            self._best = now
+        return Verdict(
+            status, self._check(*now), self._check(*self._best), better, proof, shortfall
+        )
+
+    def _gap(self, plan: Assessment) -> float:
+        """The optimum lies between the lower bound and the objective plus the repair cost."""
+        return max(abs(plan.objective - self._lower), plan.repair_cost) / plan.size
+
+    def _error(self, plan: Assessment) -> float:
+        return max(self._gap(plan), plan.violation)
+
+    def _check(self, round: int, plan: Assessment) -> Check:
+        gap = self._gap(plan)
+        return Check(round, plan.objective, gap if gap < math.inf else None, plan.violation)
