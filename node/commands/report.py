@@ -23,7 +23,7 @@ def report(
 
     page = render(*saving.load(folder))
     output = output or (folder.with_suffix(".html") if folder.is_file() else folder / "report.html")
-    if output.suffix.lower() not in (".html", ".htm"):  # which also spares the saved files
+    if output.suffix.lower() not in (".html", ".htm"):  # also protects the saved result files
         raise InputError(f"{output}: a report is HTML, so its name must end in .html")
     saving.prepare(output.parent)
     try:

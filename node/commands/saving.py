@@ -31,7 +31,7 @@ class _DeviceReport(msgspec.Struct):
 
 
 def prepare(folder: Path) -> None:
-    """Fail before the run, not after it."""
+    """Create the folder early, so that a bad path fails before the run and not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -75,7 +75,7 @@ def load(folder: Path) -> tuple[Result, Baseline]:
 
 
 def _drop_overflows(document: dict[str, Any]) -> None:
-    """JSON has no infinity, so the checks of a run that diverged hold nulls."""
+    """Drop trace rows that overflowed in a diverged run. JSON stores their infinities as null."""
     if isinstance(trace := document.get("trace"), list):
         document["trace"] = [
             row for row in trace if not (isinstance(row, list) and None in row[1::2])

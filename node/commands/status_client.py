@@ -1,4 +1,4 @@
-"""Asking nodes how they are, for `peerwatt status`. It loads no numerical library."""
+"""Fetches the nodes' status, for `peerwatt status`. It loads no numerical library."""
 
 import asyncio
 import ssl
@@ -127,5 +127,5 @@ def _remarks(status: StatusReply) -> Iterator[str]:
 
 
 def _printable(text: str) -> str:
-    """What comes over the network must not steer the terminal."""
+    """Replace control characters, so that a reply cannot send escape codes to the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)

@@ -66,7 +66,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
     total, unit, grid = result.total, result.unit, result.grid
     limit = grid.import_limit if grid else None
     if grid is None or (limit and not any(limit) and grid.export_limit == limit):
-        # An island's total is 0, so what is consumed says more.
+        # An island's net total is always 0, so show its demand instead.
         powers = [d["power"] for agent in result.agents.values() for d in agent.devices]
         total = [sum(max(p, 0) for p in slot) for slot in zip(*powers, strict=True)] or total
         rows = [("peak", f"{number(max(total))} {unit} of demand, all met by own supply")]

@@ -41,7 +41,7 @@ class Authority:
         return cls(folder)
 
     def equip(self, folder: Path, agent: str, hosts: Sequence[str]) -> None:
-        """Give a node its key and certificate, keeping what still holds.
+        """Give a node its key and certificate, keeping those that are still valid.
 
         Peers check the common name. `hosts` are for HTTPS clients.
         """

@@ -24,7 +24,7 @@ def as_yaml(*documents: dict[str, Any]) -> bytes:
 
 
 def container_user() -> tuple[int, int]:
-    """Keys are mode 600, so a container runs as their owner. Root hands them to another user."""
+    """Keys are mode 600, so a container runs as their owner. For root, that is `IMAGE_USER`."""
     return (os.getuid(), os.getgid()) if os.getuid() else IMAGE_USER
 
 
@@ -49,7 +49,7 @@ def _service(record: Record, agent: str) -> dict[str, Any]:
         "command": ["node", "/node/node.toml"],
         "hostname": host.name,
         "user": "${{PEERWATT_USER:-{}:{}}}".format(*container_user()),
-        # The folder and not the file, so that a running node sees a config that was replaced.
+        # Mount the folder, not the file, so that a running node sees a replaced config.
         "volumes": [f"./{agent}:/node:ro,z", f"./{agent}/state:/node/state:z"],
         "ports": [f"127.0.0.1:{record.published_port(agent)}:{host.http_port}"],
         "restart": "unless-stopped",
@@ -58,7 +58,7 @@ def _service(record: Record, agent: str) -> dict[str, Any]:
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges:true"],
     }
-    if not record.image:  # a registry's image of this name would be a stranger's
+    if not record.image:  # an image of this name in a registry would not be ours
         service["pull_policy"] = "never"
     if record.https:
         probe = ["status", f"https://127.0.0.1:{host.http_port}", "--ca", "/node/ca.pem"]

@@ -1,4 +1,4 @@
-"""The files that a node's tables name: series, and the users' own models."""
+"""The files that a node's config refers to: series, and the users' own models."""
 
 import ast
 import re
@@ -14,20 +14,20 @@ from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.table import ReadOptions
 
-PUBLIC, OWN = "public", "own"  # folders inside a node's
+PUBLIC, OWN = "public", "own"  # subfolders of a node's folder
 
 Files = dict[str, bytes]
 
 
 class Packer:
-    """Its methods gather the files that some tables name, and point those tables at the copies."""
+    """Collects the files that config tables refer to, and points the tables at the copies."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.warnings: list[str] = []
         self._scenario = scenario
-        self._functions: dict[Path, set[str]] = defaultdict(set)  # that any agent uses, by file
-        for part in scenario.configs.values():
-            for _, path, function in self._models(part.device):
+        self._functions: dict[Path, set[str]] = defaultdict(set)  # the models in use, by file
+        for config in scenario.configs.values():
+            for _, path, function in self._models(config.device):
                 self._functions[path].add(function)
 
     def public(self, public: Document) -> Files:

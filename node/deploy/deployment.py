@@ -40,7 +40,7 @@ class _Held:
     """What a node's folder holds at some moment."""
 
     config: NodeConfig
-    files: bytes  # a digest of the others
+    files: bytes  # a digest of all files but the config
 
     @classmethod
     def of(cls, home: Path) -> "_Held | None":
@@ -56,9 +56,9 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
     before = read_record(out) or Record(format=FORMAT, name=scenario.public.name)
     record, graph = members.link(_settle(before, scenario, out, hosts, options), scenario)
     packer = Packer(scenario)
-    public, public_files = folder.public_facts(scenario, packer)
-    parts = {name: folder.own_part(scenario, name, packer) for name in record.members}
-    files = {name: public_files | own for name, (_, own) in parts.items()}
+    public, public_files = folder.public_config(scenario, packer)
+    configs = {name: folder.agent_config(scenario, name, packer) for name in record.members}
+    files = {name: public_files | own for name, (_, own) in configs.items()}
     if record.target == "lan":
         for name in files:
             files[name][systemd.unit_name(name)] = systemd.unit(name)
@@ -84,7 +84,7 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
     for name, neighbours in graph.neighbours().items():
         document = public | folder.wiring(scenario, record, name, neighbours, operator)
         stale = set(before.files.get(name, ())) - files[name].keys()
-        folder.write_folder(out / name, document | {"agent": parts[name][0]}, files[name], stale)
+        folder.write_folder(out / name, document | {"agent": configs[name][0]}, files[name], stale)
         _review(out / name, held[name], outcome)
         if record.target == "compose" and os.getuid() == 0:
             folder.hand_over(out / name, compose.IMAGE_USER)
@@ -139,7 +139,7 @@ def _authority(out: Path, is_new: bool) -> Authority:
 
 
 def _review(home: Path, old: _Held | None, outcome: Deployed) -> None:
-    """Note what a folder that has just been written asks of the user."""
+    """Record whether a freshly written folder needs a restart, a reload or missing files."""
     if old and (new := _Held.of(home)):
         was, now = old.config, new.config
         if (was.fixed_part, old.files) != (now.fixed_part, new.files):

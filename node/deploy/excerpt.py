@@ -1,4 +1,4 @@
-"""A data file cut down to what some series read of it, so that the rest stays private."""
+"""Cuts a data file down to what a node's series read, so that the rest stays private."""
 
 import csv
 import io
@@ -80,7 +80,7 @@ def _time_names(spec: CsvSeries, table: Table) -> list[str]:
 
 
 def _moved(spec: CsvSeries, table: Table, kept: list[Column]) -> CsvSeries:
-    """Columns move up, so one that was given by number is given anew."""
+    """Rewrite a spec for the excerpt, in which the columns have other numbers."""
 
     def anew(name: str) -> str:
         column = table.column(name.strip())
@@ -99,7 +99,7 @@ def _moved(spec: CsvSeries, table: Table, kept: list[Column]) -> CsvSeries:
 
 
 def _separator(table: Table) -> str:
-    """The file's own where it can stay, as it hints at the decimal mark."""
+    """Keep the file's separator if possible, as the reader infers the decimal mark from it."""
     return table.separator if table.separator in ",;|\t" else ";"
 
 

@@ -24,7 +24,7 @@ CONFIG, TOKEN, STATE = "node.toml", "token", "state"
 _COMMENT = "Written by `peerwatt deploy`, which will write it again: edit the scenario instead."
 
 
-def public_facts(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
+def public_config(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
     """The part of the config, and the files, that are the same at every node."""
     public = replace(
         scenario.public,
@@ -37,9 +37,9 @@ def public_facts(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
     return document, packer.public(document)
 
 
-def own_part(scenario: Scenario, agent: str, packer: Packer) -> tuple[Document, Files]:
-    part = _plain(scenario.configs[agent])
-    return part, packer.own(part.get("device", []))
+def agent_config(scenario: Scenario, agent: str, packer: Packer) -> tuple[Document, Files]:
+    document = _plain(scenario.configs[agent])
+    return document, packer.own(document.get("device", []))
 
 
 def wiring(

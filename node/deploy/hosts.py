@@ -29,7 +29,7 @@ class Host(msgspec.Struct, frozen=True):
         return format_address(self.name, self.peer_port)
 
     def listen(self, port: int) -> str:
-        """Every interface, as a machine may not hold the address that it is reached by."""
+        """Every interface, unless on loopback: the host's address may not be one of its own."""
         ip = ip_of(self.name)
         local = ip.is_loopback if ip else self.name == "localhost"
         return format_address(self.name if local else "", port)
@@ -43,7 +43,7 @@ def ip_of(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
 
 
 def label(text: str) -> str:
-    """A DNS label. Different texts have different ones, and a text keeps its own for good."""
+    """A DNS label for a text. It is the same on every run, and differs between texts."""
     if _LABEL.fullmatch(text) and text not in ("localhost", "y", "n"):  # YAML 1.1: true, false
         return text
     words = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")

@@ -7,7 +7,7 @@ from peerwatt.node.deploy.compose import IMAGE, IMAGE_USER, as_yaml
 from peerwatt.node.deploy.record import Record
 
 FILE = "kubernetes.yaml"
-STATE = "/state/state.json"  # a Secret is mounted read-only
+STATE = "/state/state.json"  # outside /node, which is a read-only Secret
 MAX_SECRET = 2**20  # bytes
 
 Manifest = dict[str, Any]

@@ -1,4 +1,4 @@
-"""Members come and go, and the links between the others stay as they are."""
+"""Adds and removes members, keeping the links between the others."""
 
 from collections.abc import Collection
 
@@ -35,7 +35,7 @@ def link(record: Record, scenario: Scenario) -> tuple[Record, Graph]:
     if listed or network.directed:
         return replace(record, shape=None, links=[]), scenario.graph
     agents, shape = list(scenario.owners), f"{network.shape or 'regular'}/{network.seed}"
-    # A star or a complete graph keeps its links by itself as it grows.
+    # A star or a complete graph is rebuilt, since that keeps its existing links anyway.
     if shape == record.shape and network.shape not in ("star", "complete"):
         links = _grown(record.links, agents)
     else:

@@ -26,7 +26,7 @@ class Record(TomlTable, frozen=True, kw_only=True):
     public: bool = False
     https: bool = False
     image: str | None = None
-    enrolled: list[str] = []  # noqa: RUF012 (everyone ever, in order: it fixes Compose's ports)
+    enrolled: list[str] = []  # noqa: RUF012 (retired too; the order sets Compose's ports)
     retired: list[str] = []  # noqa: RUF012
     hosts: dict[str, Host] = {}  # noqa: RUF012 (on a LAN)
     shape: str | None = None  # what `links` first came from; None if the scenario lists its own

@@ -45,9 +45,9 @@ class Launch:
     def __init__(
         self, scenario: Scenario, processes: int | None = None, access: Access | None = None
     ) -> None:
-        """`processes` is 0 for one each, or None to choose. With `access` the nodes serve HTTP."""
-        _ = scenario.settings, scenario.neighbours  # any error comes now, and workers share them
-        if access is None:  # the launcher itself notices a death, so a busy node is never given up
+        """`processes` is 0 for one per agent, or None to choose. `access` turns on HTTP."""
+        _ = scenario.settings, scenario.neighbours  # fail early, and cache them for the workers
+        if access is None:  # the launcher detects dead workers, so a busy node need not time out
             scenario.network = replace(scenario.network, timeout=3600.0)
         self.urls: dict[str, str] = {}
         self._scenario, self._access = scenario, access
@@ -64,7 +64,7 @@ class Launch:
                 book |= ports.peer
                 self.urls |= ports.urls
             for pipe in self._workers:
-                with suppress(ConnectionError):  # the next read reports the death
+                with suppress(ConnectionError):  # the next read reports the dead worker
                     pipe.send(book)
         except BaseException:
             self.__exit__()
@@ -76,7 +76,7 @@ class Launch:
         for pipe, worker in self._workers.items():
             pipe.close()
             if isinstance(worker.runner, BaseProcess):
-                worker.runner.kill()  # a worker of a run has nothing to save
+                worker.runner.kill()  # these nodes have no state file to save
         for worker in self._workers.values():
             worker.runner.join(5)
 
@@ -136,7 +136,7 @@ class Launch:
 
 
 def _forked(job: Job, pipe: Connection, inherited: list[Connection]) -> None:
-    # Holding the launcher's ends open would hide its death from the workers.
+    # Close the launcher's ends of the pipes, or the workers would get no EOF when it dies.
     for other in inherited:
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)

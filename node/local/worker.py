@@ -47,7 +47,10 @@ class Finished(NamedTuple):
 
 
 def work(job: Job, pipe: Connection) -> None:
-    """Sends `Ports` and awaits everyone's; sends `Progress` and `Finished`; ends with the pipe."""
+    """Run the job's nodes until the pipe closes.
+
+    Sends `Ports`, receives every node's address, and then sends `Progress` and `Finished`.
+    """
     with pipe, suppress(EOFError, ConnectionError):
         try:
             uvloop.run(_Worker(job, pipe).run())
@@ -77,7 +80,7 @@ class _Worker:
             book: dict[str, Address] = pipe.recv()
             for name in job.names:
                 addresses = {each.id: book[each.id] for each in job.scenario.neighbours[name]}
-                # All listen before any dials, so one dialler a link is enough, however busy we are.
+                # Every node listens before any dials, so only one end of a link needs to dial.
                 wiring = Wiring(servers[name], addresses, "run", PeerSecurity(job.secret), 3600, 60)
                 node = Node(partial(job.scenario.spawn, name, None), wiring, solver)
                 node.on_state = partial(self._observe, node)

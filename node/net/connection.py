@@ -12,7 +12,7 @@ from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging import wire
 from peerwatt.protocol.messaging.handshake import NONCE_BYTES, Handshake, RefusedError
 
-MAX_UNSENT = 16 * wire.MAX_FRAME  # bytes; a peer that reads no more than this is dropped
+MAX_UNSENT = 16 * wire.MAX_FRAME  # bytes; a peer that leaves more than this unread is dropped
 
 
 class Switchboard(Protocol):
@@ -43,7 +43,7 @@ class Connection(asyncio.Protocol):
         )
 
     def itself(self) -> "Connection":
-        """As a protocol factory."""
+        """A protocol factory for asyncio that returns this connection."""
         return self
 
     def connection_made(self, transport: Any) -> None:

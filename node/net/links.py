@@ -17,7 +17,7 @@ from peerwatt.protocol.errors import PeerError
 HANDSHAKE_SECONDS = 5.0
 MAX_PENDING = 32  # connections still in their handshake, beside one for each neighbour
 FIRST_WAIT, LONGEST_WAIT = 0.05, 2.0
-STRANGER_LOGS = 20  # a minute
+STRANGER_LOGS = 20  # the most refused connections that are logged in a minute
 
 
 @dataclass
@@ -57,7 +57,7 @@ class Links:
         self._dialling: dict[str, asyncio.Task[None]] = {}
         self._waits: dict[str, float] = {}
         self._since: dict[str, float] = {}
-        self._logged = (0, 0)  # a minute, and the strangers logged in it
+        self._logged = (0, 0)  # the current minute, and the number of refusals in it
         self._closing = False
         self._listener = Listener(wiring.server, self._answer, MAX_PENDING + len(wiring.addresses))
         self.rewire(wiring.addresses)
@@ -106,7 +106,7 @@ class Links:
         if self.connections.get(peer) is not connection:
             return
         del self.connections[peer]
-        if time.monotonic() - self._since[peer] > LONGEST_WAIT:  # not for a link that flaps
+        if time.monotonic() - self._since[peer] > LONGEST_WAIT:  # a flapping link keeps its backoff
             self._waits.pop(peer, None)
         if not self._closing:
             self.problems[peer] = why

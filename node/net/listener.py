@@ -8,7 +8,7 @@ from typing import Any
 
 from peerwatt.protocol.errors import PeerwattError
 
-THROTTLED_ACCEPTS = 100  # a second, for a second after each sign of trouble
+THROTTLED_ACCEPTS = 100  # per second, for one second after a connection is refused or evicted
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -33,7 +33,7 @@ def bind(host: str, port: int) -> socket.socket:
 class Listener:
     """Runs `serve` for each connection, at most `limit` at once.
 
-    The oldest gives way to a newcomer, so idle strangers cannot lock a neighbour out.
+    At the limit the oldest is closed, so that idle connections cannot lock a neighbour out.
     """
 
     def __init__(

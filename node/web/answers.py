@@ -18,11 +18,11 @@ class Answer(NamedTuple):
     alarming: bool = False
 
 
-def answers(result: Result, alone: Baseline, limits: list[LimitUse]) -> list[Answer]:
-    found = [_cost(result, alone, limits)]
+def answers(result: Result, baseline: Baseline, limits: list[LimitUse]) -> list[Answer]:
+    found = [_cost(result, baseline, limits)]
     if result.horizon and result.agents:
         found += [
-            _peak(result, alone),
+            _peak(result, baseline),
             _limits(result, limits) if limits else None,
             _congestion(result),
             _prices(result),
@@ -31,33 +31,33 @@ def answers(result: Result, alone: Baseline, limits: list[LimitUse]) -> list[Ans
     return [answer for answer in (*found, _certainty(result)) if answer]
 
 
-def _cost(result: Result, alone: Baseline, limits: list[LimitUse]) -> Answer | None:
+def _cost(result: Result, baseline: Baseline, limits: list[LimitUse]) -> Answer | None:
     cost, grid = result.objective, result.grid
     if cost is None or result.status == "infeasible" or (grid and grid.objective == "peak"):
         return None
     provisional = "" if result.converged else ", best so far"
     if result.horizon is None:
         return Answer(f"Objective{provisional}", figure(cost), "The sum of the agents' costs.")
-    if alone.objective is None:
-        note = f"No comparison with acting alone: {alone.reason}."
+    if baseline.objective is None:
+        note = f"No comparison with acting alone: {baseline.reason}."
         return Answer(f"Cost{provisional}", figure(cost), note)
-    more = alone.objective - cost
+    more = baseline.objective - cost
     note = "The same as with every device acting alone"
-    if abs(more) > findings.closeness(result) * max(abs(cost), abs(alone.objective)):
-        share = f" ({percent(abs(more) / cost)})" if min(cost, alone.objective) > 0 else ""
-        note = f"Every device acting alone would cost {figure(alone.objective)}, which is "
+    if abs(more) > findings.closeness(result) * max(abs(cost), abs(baseline.objective)):
+        share = f" ({percent(abs(more) / cost)})" if min(cost, baseline.objective) > 0 else ""
+        note = f"Every device acting alone would cost {figure(baseline.objective)}, which is "
         note += f"{figure(abs(more))}{share} {'more' if more > 0 else 'less'}"
     broken = [
         f"{_the(limit)} by up to {figure(over.max())} {result.unit}"
         for limit in limits
-        if (over := limit.excess(limit.alone)).any()
+        if (over := limit.excess(limit.baseline)).any()
     ]
     if broken:
         note += f", {'and' if more > 0 else 'but'} would break {listed(broken)}"
     return Answer(f"Cost{provisional}", figure(cost), f"{note}.")
 
 
-def _peak(result: Result, alone: Baseline) -> Answer:
+def _peak(result: Result, baseline: Baseline) -> Answer:
     assert result.horizon
     grid, unit, several = result.grid, result.unit, result.horizon.slots > 1
     if grid is None or grid.island:
@@ -72,8 +72,8 @@ def _peak(result: Result, alone: Baseline) -> Answer:
     if grid.import_limit:
         note = f"The limit {'then ' * (len(set(grid.import_limit)) > 1)}is "
         note += f"{figure(grid.import_limit[slot])} {unit}."
-    if alone.power:
-        note += f" With every device acting alone the peak is {figure(max(alone.power))} {unit}."
+    if baseline.power:
+        note += f" With every device acting alone the peak is {figure(max(baseline.power))} {unit}."
     question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
     question = question if result.converged else "Peak draw, not agreed"
     return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
@@ -119,7 +119,7 @@ def _congestion(result: Result) -> Answer | None:
 
 
 def _prices(result: Result) -> Answer | None:
-    """Elsewhere the price is mostly the tariff, which is no news."""
+    """Only for an island or a grid with lines. Otherwise the price is mostly just the tariff."""
     grid = result.grid
     if not result.converged or (grid and (not grid.island or grid.objective == "peak")):
         return None

@@ -22,13 +22,13 @@ def plan(
     shown: Json = {
         "unit": unit,
         "time": {"start": start, "minutes": minutes, "slots": len(total)},
-        "bands": [band._asdict() for band in layers(agents)],
+        "bands": [layer._asdict() for layer in layers(agents)],
         "total": total,
         "price": price,
         "grid": grid,
         "balanced": grid is None or grid.island,
     }
-    if len(total) == 1:  # there is no time to draw along, so agents and buses take its place
+    if len(total) == 1:  # one slot has no time axis, so chart by agent and by bus
         shown["by_agent"] = [(name, agent.power[0]) for name, agent in agents.items()]
         shown["by_bus"] = [(bus, prices[0]) for bus, prices in bus_prices.items()]
     elif bus_prices:

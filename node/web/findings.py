@@ -14,19 +14,19 @@ from peerwatt.scenarios.results.result import Result
 
 @dataclass
 class LimitUse:
-    """One shared limit. Power counts in the direction that it limits."""
+    """One shared limit. Power is positive in the limited direction."""
 
     name: str
     bound: Vector
     power: Vector
-    alone: Vector | None  # the power with every device acting alone
+    baseline: Vector | None  # the power with every device acting alone
     premium: Vector  # what one more unit of power in each slot would take off the objective
-    margin: float  # closer than this counts as reached
+    margin: float  # power this close to the bound counts as reaching it
 
     @property
     def binding(self) -> list[int]:
         slots = np.flatnonzero(self.power >= self.bound - self.margin)
-        # A limit of 0 with nothing flowing is met, but holds nothing back unless it has a price.
+        # A limit of 0 is reached whenever nothing flows, so it binds only if it has a price.
         return [int(k) for k in slots if self.power[k] > self.margin or self.premium[k] > 0]
 
     @property
@@ -42,7 +42,7 @@ def closeness(result: Result) -> float:
     return min(max(1e-3, 10 * result.tolerance), 0.02)
 
 
-def limits(result: Result, alone: Baseline) -> list[LimitUse]:
+def limits(result: Result, baseline: Baseline) -> list[LimitUse]:
     grid, found = result.grid, list[LimitUse]()
     if grid is None or result.horizon is None or not result.agents:
         return found
@@ -64,12 +64,12 @@ def limits(result: Result, alone: Baseline) -> list[LimitUse]:
     )
     for sign, name, bound, tariff in () if grid.island else sides:
         if bound is not None:
-            lone = sign * np.array(alone.power) if alone.power else None
-            # A higher limit on the total cannot lower a peak that already keeps it.
+            lone = sign * np.array(baseline.power) if baseline.power else None
+            # Under a peak objective, raising the limit on the total cannot lower the peak.
             premium = sign * (price - tariff) * (grid.objective == "cost")
             add(name, bound, sign * np.array(total), lone, premium)
     for name, circuit in result.circuits.items():
-        lone = np.abs(alone.circuits[name]) if name in alone.circuits else None
+        lone = np.abs(baseline.circuits[name]) if name in baseline.circuits else None
         add(f"circuit {name}", circuit.limit, np.abs(circuit.power), lone, np.abs(circuit.price))
     return found
 
@@ -101,6 +101,6 @@ def shortfalls(result: Result) -> list[tuple[str, float]]:
 
 
 def demand(result: Result) -> Vector:
-    """All that devices draw, by slot. Where supply matches it, the total is 0 and says nothing."""
+    """All that devices draw, by slot. Used where supply matches it, so the net total is 0."""
     powers = [device["power"] for _, device in devices(result)] or [result.total]
     return np.array(np.maximum(powers, 0).sum(axis=0))

@@ -35,7 +35,7 @@ def spread(names: tuple[str, ...], links: tuple[tuple[str, str], ...]) -> dict[s
     apart = 1 + max(max(row.values()) for row in hops.values())  # for nodes that no path joins
     distances = {a: {b: hops[a].get(b, apart) for b in names} for a in names}
     points = np.array(list(nx.kamada_kawai_layout(graph, dist=distances).values()))
-    points = points @ np.linalg.svd(points, full_matrices=False)[2].T  # the long way across
+    points = points @ np.linalg.svd(points, full_matrices=False)[2].T  # widest axis along x
     return {name: (x, y) for name, (x, y) in zip(names, points.round(4).tolist(), strict=True)}
 
 

@@ -40,7 +40,7 @@ def _limits(result: Result, limits: list[LimitUse]) -> Listing:
             limit.name,
             " to ".join(dict.fromkeys(map(figure, (limit.bound.min(), limit.bound.max())))),
             figure(max(limit.power.max(), 0), 10 * limit.margin),
-            "–" if limit.alone is None else figure(max(limit.alone.max(), 0)),
+            "–" if limit.baseline is None else figure(max(limit.baseline.max(), 0)),
             figure(limit.worth) if result.converged else "–",
             when(limit.binding, result.horizon) if limit.binding else "never",
         ]
@@ -49,7 +49,8 @@ def _limits(result: Result, limits: list[LimitUse]) -> Listing:
     note = f"The worth of one more {unit} in every slot comes from the prices. It holds for a "
     note += "small rise, and each further one is worth the same or less."
     header += [f"#one more {unit} saves", "binds"]
-    return Listing("Limits", note, header, rows if len(rows) > 1 else [])  # a card tells of one
+    # A single limit needs no table, as its card says the same.
+    return Listing("Limits", note, header, rows if len(rows) > 1 else [])
 
 
 def _lines(result: Result) -> Listing:

@@ -25,7 +25,7 @@ def page(view: str, title: str, data: Any, standalone: bool = False) -> str:
     """A `standalone` page holds the chart library too, and may not use the network at all."""
     own = "\n".join(_static(f"{name}.js") for name in (*SHARED_SCRIPTS, *OWN_SCRIPTS[view]))
     scripts = [_plotly().decode()] * standalone + [f'"use strict";\n{own}']
-    # Only these very scripts may run, so a name that slipped through as markup could do nothing.
+    # The policy allows only these scripts, so a name that was left unescaped could run no code.
     allowed = [f"'sha256-{_digest(script)}'" for script in scripts] + ["'self'"] * (not standalone)
     policy = f"default-src 'none'; script-src {' '.join(allowed)}; style-src 'unsafe-inline'; "
     policy += "img-src data: blob:" + "; connect-src 'self'" * (not standalone)

@@ -8,21 +8,21 @@ from peerwatt.node.web.wording import counted, figure
 from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
-MAX_MAPPED = 400  # buses; more take long to lay out, and are a blur
+MAX_MAPPED = 400  # buses; a larger map is slow to lay out and unreadable
 
 
-def render(result: Result, alone: Baseline) -> str:
-    return pages.page("report", result.name or "report", content(result, alone), standalone=True)
+def render(result: Result, baseline: Baseline) -> str:
+    return pages.page("report", result.name or "report", content(result, baseline), standalone=True)
 
 
-def content(result: Result, alone: Baseline) -> Json:
-    limits, trace = findings.limits(result, alone), result.trace
+def content(result: Result, baseline: Baseline) -> Json:
+    limits, trace = findings.limits(result, baseline), result.trace
     shown: Json = {
         "name": result.name or "Unnamed scenario",
         "state": result.status,
         "reason": result.reason,
         "facts": _facts(result),
-        "answers": [answer._asdict() for answer in answers(result, alone, limits)],
+        "answers": [answer._asdict() for answer in answers(result, baseline, limits)],
         "listings": [listing._asdict() for listing in listings(result, limits)],
         "warnings": result.warnings,
         "tolerance": result.tolerance,
@@ -45,7 +45,7 @@ def content(result: Result, alone: Baseline) -> Json:
         result.bus_prices,
     )
     return shown | {
-        "plan": plan | {"alone": alone.power or None},
+        "plan": plan | {"alone": baseline.power or None},
         "powers": [(name, agent.power) for name, agent in result.agents.items()],
         "devices": findings.devices(result),
         "circuits": list(result.circuits.items()),

@@ -84,7 +84,7 @@ def _plan(nodes: list[Watched], grid: GridReply) -> Json:
         for name, each in schedules.items()
     }
     buses = {bus: price for each in schedules.values() for bus, price in each.bus_prices.items()}
-    # Agents on a circuit pay more than the grid's price; most are on none.
+    # The median gives the grid's price: agents on a circuit pay more, but most are on none.
     price = np.median([each.price for each in schedules.values()], axis=0)
     price = np.mean(list(buses.values()), axis=0) if buses else price
     tariff = GridResult(
@@ -96,7 +96,7 @@ def _plan(nodes: list[Watched], grid: GridReply) -> Json:
     )
     if len(nodes) <= len(COLOURS):  # an agent keeps its colour when another one goes
         colours = dict(zip((node.name for node in nodes), COLOURS, strict=False))
-        plan["bands"] = [band | {"colour": colours[band["name"]]} for band in plan["bands"]]
+        plan["bands"] = [layer | {"colour": colours[layer["name"]]} for layer in plan["bands"]]
     return shown | {"plan": plan, "planned": len(agents)}
 
 

@@ -29,7 +29,7 @@ def nodes(arguments: list[str]) -> list[Watched]:
 
 
 def tokens(path: Path | None) -> Callable[[str], str | None]:
-    """Gives the token for an id. All are read now, so that no reply ever names a file."""
+    """Gives the token for an id. All are read now, so that a node's reply never picks a path."""
     if path is None:
         return lambda _: None
     if not path.is_dir():

@@ -1,4 +1,4 @@
-"""Reading a list of nodes over HTTP. It sends nothing but GET, and only while somebody looks."""
+"""Reading a list of nodes over HTTP. It sends nothing but GET, and only while the page is open."""
 
 import asyncio
 import json
@@ -47,7 +47,7 @@ class Watched:
 
 @dataclass
 class Overview:
-    """The whole network, as one node tells it."""
+    """The state of the whole network, as reported by one node."""
 
     status: StatusReply | None = None
     grid: GridReply = field(default_factory=GridReply)
@@ -87,7 +87,7 @@ class Watcher:
                 await asyncio.gather(*tasks, return_exceptions=True)
 
     async def look(self) -> None:
-        """Say that somebody is looking."""
+        """Note a request from the page. After an idle spell, wait briefly for fresh readings."""
         now = time.monotonic()
         idle, self._asked_at = now - self._asked_at >= IDLE_AFTER, now
         self._asked.set()
@@ -118,7 +118,7 @@ class Watcher:
                 await asyncio.sleep(0.1)
                 continue
             node = ranks[max(ranks)]
-            with suppress(_NoReplyError):  # its own next reading will tell
+            with suppress(_NoReplyError):  # `_follow` reports the failure at its next reading
                 self.overview = Overview(
                     await self._get(node, "status", StatusReply),
                     await self._get(node, "grid", GridReply),
@@ -129,7 +129,7 @@ class Watcher:
 
     async def _follow(self, node: Watched) -> None:
         while True:
-            if node.name:  # a name is learnt even unwatched, in case the node dies early
+            if node.name:  # poll an unnamed node even when idle, to learn its id before it can die
                 await self._wanted()
             async with self._turns:
                 await self._read(node)
@@ -184,7 +184,7 @@ class Watcher:
                     body += chunk
                     if len(body) > MAX_REPLY:
                         raise _NoReplyError(f"/{route} is too long")
-            return msgspec.convert(json.loads(body), kind)  # json takes a diverged run's Infinity
+            return msgspec.convert(json.loads(body), kind)  # unlike msgspec, json accepts Infinity
         except (aiohttp.ClientError, OSError, ValueError, RecursionError) as error:
             raise _NoReplyError(explain(error)) from None
 

@@ -13,7 +13,7 @@ MAX_LISTED = 4
 
 
 def figure(value: float, among: float = 0.0) -> str:
-    """Four significant digits. A value that is mere noise `among` larger ones is 0."""
+    """Four significant digits. A value that is negligible compared with `among` is 0."""
     if abs(value) <= 1e-4 * abs(among) or not value:
         return "0"
     if not 1e-4 <= abs(value) < 1e15:
@@ -27,7 +27,7 @@ def percent(fraction: float) -> str:
 
 
 def at_most(fraction: float) -> str:
-    """As a percentage of one digit, rounded up, so that a bound stays one."""
+    """As a percentage of one digit, rounded up, so that an upper bound stays valid."""
     fraction = max(fraction, 1e-5)
     digit = 10.0 ** math.floor(math.log10(fraction))
     return percent(math.ceil(fraction / digit - 1e-9) * digit)

@@ -26,7 +26,7 @@ class Ddpm(Method):
         heard = yield from self.net.broadcast(self.mu)
         gamma = self.rule[0] / (round + 1) ** self.rule[1]
         self.offset = self.offset - 2 * gamma * (self.mu - heard).sum(axis=0)
-        # An LP's multipliers jump between vertices. Their recent mean is what bounds the peak.
+        # An LP's multipliers jump between vertices. The lower bound uses their recent mean.
         self.mean_mu += (self.mu - self.mean_mu) * 4 / (round + 4)
 
     def estimate(self) -> Steps[Estimate]:

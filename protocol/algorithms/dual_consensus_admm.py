@@ -18,7 +18,7 @@ class DualConsensusAdmm(EdgeAdmm):
         return (self.z + self.heard) / 2
 
     def settle(self) -> None:
-        """Each epoch starts cold: the far end's z cannot be told from its last message alone."""
+        """Each epoch starts cold: a neighbour's z cannot be recovered from its last message."""
 
     def signals(self) -> Vector:
         return NOTHING

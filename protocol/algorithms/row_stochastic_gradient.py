@@ -25,6 +25,6 @@ class RowStochasticGradient(ImprovedPushSum):
         heard = yield from self.net.broadcast(said, round)
         v, e = np.split((said + heard.sum(axis=0)) / (1 + len(heard)), [self.y.size])
         alpha = self.rule[0] / (round + 1) ** self.rule[1]
-        # On a long ring e[own] all but vanishes before the mix comes round, hence the floor.
+        # On a long ring e[own] is nearly 0 until our weight has travelled round, hence the floor.
         yield from self.net.solve(self.descend, v, v, alpha / max(e.size * self.e[self.own], 1e-9))
         self.e = e

@@ -1,7 +1,7 @@
 """A task as the gradient methods need it: one vector x that all agents must agree on.
 
-A consensus problem has that form already. Dispatch takes it through its price, or by every agent
-holding every generator's output.
+A consensus problem has that form already. For dispatch, x is either the price or the outputs of
+all generators.
 """
 
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ class View(ABC):
 
     @abstractmethod
     def estimate(self, x: Vector, pull: Vector, multipliers: Vector) -> Steps[Estimate]:
-        """`pull` is the gradient plus the force of the private constraints."""
+        """`pull` is the gradient plus the private constraints' multiplier terms."""
 
     def project(self, x: Vector) -> Vector:
         return x
@@ -80,8 +80,8 @@ class PriceView(View):
         return -self._respond(x).use
 
     def estimate(self, x: Vector, pull: Vector, multipliers: Vector) -> Steps[Estimate]:
-        # The methods drive the sum of the gradients to 0, so it is the answers to the agents' own
-        # prices that balance, long before those prices agree.
+        # Each agent responds to its own price. The methods drive the sum of the gradients to 0, so
+        # these responses balance long before the prices agree.
         return Estimate((yield from self._context.net.solve(self._respond, x)), x)
 
     def _respond(self, price: Vector) -> Point:

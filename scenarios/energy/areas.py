@@ -14,7 +14,7 @@ from peerwatt.scenarios.schema import Area, Line
 
 
 def checked_lines(lines: list[Line], owner_of: dict[str, str]) -> list[Line]:
-    """The lines, each with a name of its own."""
+    """Check the lines, and give each a unique name."""
     named, taken = [], Counter[str]()
     for number, line in enumerate(lines, 1):
         with within(f"line {line.name or number}"):
@@ -81,7 +81,7 @@ def split(
 
 
 def _angle_bounds(lines: list[Line], buses: list[str]) -> dict[str, float]:
-    """With a central bus at angle 0, no plan takes a bus further than its lines allow."""
+    """Bound each bus's angle by the most that the lines allow between it and a central bus."""
     import networkx as nx
 
     graph = nx.MultiGraph()
@@ -100,6 +100,6 @@ def _angle_bounds(lines: list[Line], buses: list[str]) -> dict[str, float]:
             other = nx.single_source_dijkstra_path_length(graph, max(one, key=one.get))
             centre = min(one, key=lambda each: max(one[each], other[each]))
             away = nx.single_source_dijkstra_path_length(graph, centre)
-            # Some play for the central bus too: pinning it would slow the method down.
+            # The central bus gets a margin too, as fixing its angle at 0 would slow convergence.
             bounds |= {each: distance + 0.1 * max(away.values()) for each, distance in away.items()}
     return bounds

@@ -90,7 +90,7 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
 
 
 def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
-    """For an area that cannot balance whatever its neighbours do: where, when and by how much."""
+    """Explain an area that no tie-line flows can balance: which bus, when and by how much."""
     with CVXPY_LOCK:
         model = _build(area, devices, devices.parameters, ties)
         *others, balance = model.constraints
@@ -145,7 +145,7 @@ def _build(area: Area, devices: Devices, parameters: Parameters, ties: list[int]
 def _add_lines(
     model: LocalModel, area: Area, row_of: dict[str, int], slots: int, ties: list[int]
 ) -> Any:
-    """Add flows and angles to the statement. Returns what the lines take from each bus."""
+    """Add flows and angles to the local model. Returns the net flow out of each bus."""
     lines = area.line
     flow, angle = cp.Variable((len(lines), slots)), cp.Variable((len(row_of), slots))
     starts = np.array([[line.start == bus for bus in row_of] for line in lines], float)

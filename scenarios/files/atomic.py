@@ -13,7 +13,7 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.new")
     try:
-        draft.unlink(missing_ok=True)  # a leftover would keep its own mode
+        draft.unlink(missing_ok=True)  # `mode` would not apply to a draft left by a crash
         with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
             file.flush()

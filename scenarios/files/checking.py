@@ -51,7 +51,7 @@ def within(place: object) -> Iterator[None]:
 
 
 def read_document(path: Path, newest_format: int) -> dict[str, Any]:
-    """A TOML file, or JSON if it is named so, of a format that this release knows."""
+    """Parse TOML, or JSON if the suffix is `.json`, and check the file's `format` number."""
     text = read_text(path)
     with within(path):
         is_json = path.suffix.lower() == ".json"
@@ -92,7 +92,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def check_numbers(value: Any, depth: int = 0) -> None:
-    """TOML allows nan and inf, and Python's JSON does too."""
+    """Refuse huge numbers, and nan and inf, which both TOML and Python's JSON parser allow."""
     if depth > 20:
         raise InputError("nested too deeply")
     if isinstance(value, dict):

@@ -12,7 +12,7 @@ from peerwatt.protocol.errors import InputError
 
 MAX_BYTES = 64 * 2**20
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it must be tested first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,7 +45,7 @@ def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, 
             raise InputError(f"{path}: this is {what}")
     encoding = _marked_encoding(data) or encoding or _evident_encoding(data)
     text, guess = (_decode(data, encoding, path), None) if encoding else _decode_legacy(data)
-    # Old tools end a file with Ctrl-Z, and joined files keep a mark in the middle.
+    # Old tools end a file with Ctrl-Z, and concatenated files have byte-order marks inside.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     head = text[:_SAMPLE_BYTES]
     if len(_CONTROL.findall(head)) > len(head) / 50:
@@ -64,7 +64,7 @@ def _read_bytes(path: Path) -> bytes:
         if status.st_size > MAX_BYTES:
             raise too_large
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
+            data = file.read(MAX_BYTES + 1)  # a pipe reports no size, so limit the read too
         if data.startswith(b"\x1f\x8b"):
             data = _unpack(data, path)
     except InputError:
@@ -102,7 +102,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _evident_encoding(data: bytes) -> str | None:
-    # UTF-16 without a mark: digits and separators leave every other byte zero.
+    # Detect UTF-16 without a byte-order mark: in digits and separators every other byte is zero.
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
@@ -125,8 +125,8 @@ def _decode_legacy(data: bytes) -> tuple[str, str]:
 
 
 def _likeliest_code_page(data: bytes) -> str:
-    # Western text has its accents singly among ASCII letters. Statistics on so few bytes go
-    # astray, so they are asked only when whole words are outside ASCII or cp1252 has no such byte.
+    # Western text has only a few accented letters, too few for statistical detection. So detect
+    # only if three bytes in a row are outside ASCII, or a byte is undefined in cp1252.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         from charset_normalizer import from_bytes
 

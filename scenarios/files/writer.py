@@ -31,7 +31,7 @@ def write_scenario(document: dict[str, Any], path: Path, comment: str = "") -> N
 
 
 def _plain(value: Any) -> Any:
-    """Built-in types only, and no `None`, which TOML cannot spell."""
+    """Built-in types only, and no `None`, which TOML cannot represent."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, dict):
@@ -85,7 +85,7 @@ def _assignment(key: str, value: Any) -> Iterator[str]:
 
 
 def _inline(value: Any) -> str:
-    """tomli-w spells the values; only the layout is ours, as it gives each number a line."""
+    """Lay out lists and tables here, since tomli-w would put each number on its own line."""
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     if isinstance(value, dict):

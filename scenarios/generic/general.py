@@ -119,7 +119,7 @@ class GeneralOwner(ProblemOwner):
     def _build(self) -> LocalModel:
         constraints, use = [*self.agent.constraints, *self.common], []
         for block in self._blocks:
-            # A use must be affine, so a convex row is stood in for by a variable above it.
+            # `use` must be affine, so a convex row is replaced by its epigraph variable.
             use.append(block if block.is_affine() else cp.Variable(block.size))
             constraints += [] if block.is_affine() else [block <= use[-1]]
         if self.x is not None:

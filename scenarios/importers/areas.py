@@ -10,7 +10,7 @@ _IMBALANCE_WEIGHT = 4.0  # a half that is a quarter too large must save half of 
 
 
 def split_into_areas(graph: nx.Graph, count: int) -> list[list[int]]:
-    """By repeated bisection along the Fiedler vector, the direction in which a graph is longest."""
+    """Bisect repeatedly along the Fiedler vector, which orders buses along the graph's length."""
     areas = []
     pending = [(set(graph), count)]
     while pending:
@@ -26,7 +26,7 @@ def split_into_areas(graph: nx.Graph, count: int) -> list[list[int]]:
 
 
 def _bisect(graph: nx.Graph, parts: int) -> tuple[set[int], int]:
-    """One connected half whose remainder is connected too, and how many areas it is to hold."""
+    """Cut the graph into two connected halves. Returns one, and the number of areas it gets."""
     size = len(graph)
 
     def share_of(half: set[int]) -> int:
@@ -50,13 +50,13 @@ def _halves(graph: nx.Graph, fair_size: float) -> Iterator[set[int]]:
         order = _grow(graph, dict(zip(graph, sign * fiedler, strict=True)))
         for slack in _SLACK:
             taken = min(max(round(slack * fair_size), 1), len(graph) - 1)
-            # What the half cuts off from the main remainder goes with the half.
+            # If the remainder falls apart, all but its largest component join the half.
             rest = max(nx.connected_components(graph.subgraph(order[taken:])), key=len)
             yield set(graph) - rest
 
 
 def _grow(graph: nx.Graph, rank: dict[int, float]) -> list[int]:
-    """All buses, lowest rank first, but each joined to one before it."""
+    """Order the buses by rank as far as possible, with each adjacent to an earlier one."""
     first = min(rank, key=rank.__getitem__)
     order, seen, frontier = [], {first}, [(rank[first], first)]
     while frontier:

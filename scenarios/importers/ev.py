@@ -15,7 +15,8 @@ from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.table import ReadOptions
 
 _HOUR = timedelta(hours=1)
-# Without a price file. The rise is by the hour, so that one long stay does not flatten it for all.
+# The tariff used when there is no price file. It rises by a fixed amount an hour, not over the
+# horizon, so that one long stay does not flatten the slope for every car.
 _FIRST_PRICE, _HOURLY_RISE = 0.1, 0.005
 _SHORTFALL_FACTOR = 10
 

@@ -21,7 +21,7 @@ def ev(agents: int, seed: int, slots: int = 24) -> Document:
             "efficiency": 1 - rng.uniform(0.015, 0.075),
         }
         cars.append({"id": name, "model": "ev"} | _rounded(keys))
-    # Charging evenly is feasible, and needs well under this; the cars together could draw more.
+    # The limit is well above what even charging needs, but below what the cars could draw at once.
     even = sum(car["energy"] / car["efficiency"] for car in cars) / hours
     grid = {"price": price, "import_limit": round(1.85 * even, 2)}
     return _document("ev", {"slots": slots, "minutes": 60 * hours / slots}, grid, cars)
@@ -91,7 +91,7 @@ def grid(agents: int, seed: int, slots: int = 24) -> Document:
                 {"model": "generator", "max_power": 4, "cost": {"quadratic": 0.01, "linear": 0.26}}
             )
         homes.append({"id": name, "device": devices})
-        # Loads plus even charging is a plan, so a limit at its peak is feasible.
+        # The loads plus even charging form a valid plan, so a limit at their peak is feasible.
         for slot in range(slots):
             staying = min(depart, 24 * (slot + 1) / slots) > max(arrive, 24 * slot / slots)
             needed[slot] += load[slot] + staying * car["energy"] / (depart - arrive)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 Keys = dict[str, Any]
-_LONGEST_ID = 55  # of 63, leaving room for a suffix that tells twins apart
+_LONGEST_ID = 55  # an id may have 63 characters; the rest is for numbering duplicates
 
 
 class Imported(NamedTuple):
     document: Keys
-    notes: list[str]  # what was taken to be what, and what was left out
+    notes: list[str]  # how columns and units were interpreted, and what was left out
 
 
 def agent_ids(names: Iterable[str], notes: list[str]) -> list[str]:
@@ -44,7 +44,7 @@ def _plain(name: str) -> str:
 
 
 def tidy(number: float) -> float:
-    """Without the noise of binary arithmetic, which only makes a file hard to read."""
+    """Round off floating-point noise, which would make the file hard to read."""
     return float(f"{number:.12g}") + 0.0
 
 

@@ -31,7 +31,7 @@ _FUNCTIONS: dict[str, Callable[[Matrix], Matrix]] = {
 
 
 class NotArithmeticError(Exception):
-    """The text is MATLAB that we do not follow. The message says which part."""
+    """The text is MATLAB that we cannot evaluate. The message says which part."""
 
 
 def evaluate(text: str, variables: Mapping[str, Matrix]) -> Matrix:
@@ -99,7 +99,7 @@ class _Parser:
 
     def power(self) -> Matrix:
         value = self.atom()
-        while operator := self.take("^", ".^"):  # from the left, unlike Python's
+        while operator := self.take("^", ".^"):  # left-associative, unlike Python's **
             value = _apply(operator, value, self.signed(self.atom))
         return value
 
@@ -123,7 +123,7 @@ class _Parser:
         return function(value)
 
     def row(self) -> Matrix:
-        """As in `[PD, QD]`. Only atoms, since spaces decide what `[a -b]` means."""
+        """A row such as `[PD, QD]`. Operators are refused, as `[a -b]` and `[a - b]` differ."""
         items = []
         while not self.take("]"):
             items.append(self.atom())

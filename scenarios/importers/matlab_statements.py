@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from peerwatt.protocol.errors import InputError
 
-# A line that `...` continues. It separates like a space, but still counts as a line.
+# Stands for a `...` continuation. It separates tokens like a space, and counts in line numbers.
 CONTINUED = "\v"
 _PIECE = re.compile(
     r"(?P<comment>[%#].*)"

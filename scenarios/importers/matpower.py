@@ -37,7 +37,7 @@ def import_dispatch(path: Path, encoding: str | None = None) -> Imported:
 def import_power_flow(
     path: Path, areas: int | None = None, encoding: str | None = None
 ) -> Imported:
-    """One agent for each bus, or for each of so many areas."""
+    """One agent for each bus, or for each area if `areas` gives their number."""
     grid = read_grid(read_case_file(path, encoding))
     devices: dict[int, list[Keys]] = defaultdict(list)
     for number, bus in grid.buses.items():

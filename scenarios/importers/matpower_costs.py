@@ -13,11 +13,11 @@ from peerwatt.scenarios.importers.matpower_file import CaseFile
 _PIECEWISE, _POLYNOMIAL = 1, 2
 _SEGMENTS = 64  # for a polynomial above the second degree
 _HIGHEST_DEGREE = 10
-_ROUNDING = 1e-3  # a curve that bulges by no more than this was convex before it was printed
+_ROUNDING = 1e-3  # a cost curve this close to convex is taken to be convex but for rounding
 
 
 def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: float) -> Keys:
-    """For outputs from `low` to `high`. A negative `low` is moved to 0, and the curve with it."""
+    """The cost for outputs from `low` to `high`. If `low` < 0, it is shifted to start at 0."""
     model, count = float(costs[row, 0]), float(costs[row, 3])
     if model not in (_PIECEWISE, _POLYNOMIAL):
         raise case.error("gencost", row, f"the model is {model:g}; 1 is piecewise, 2 polynomial")

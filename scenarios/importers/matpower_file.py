@@ -30,7 +30,7 @@ TABLES = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
 # Parts of a case that change MATPOWER's optimum and have no place in a scenario.
 _EXTENSIONS = ("A", "N", "dclinecost", "if", "reserves", "softlims")
 
-# What MATPOWER's idx_* functions return, in order. A name without a number follows the one before.
+# What MATPOWER's idx_* functions return, in order. A bare name is the previous number plus 1.
 _INDEX_FUNCTIONS = {
     "idx_bus": "PQ=1 PV REF NONE BUS_I=1 BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX "
     "VMIN LAM_P LAM_Q MU_VMAX MU_VMIN",
@@ -67,7 +67,7 @@ def read_case_file(path: Path, encoding: str | None = None) -> CaseFile:
             raise InputError(f"{path}: more than {MAX_STATEMENTS} statements; this is no case file")
         if header := re.match(r"function\b\s*(?:(\w+)\s*=|\[\s*(\w+)\s*\]|(\[))?", statement.text):
             if count:
-                break  # a local function, which runs only if called, and no call is accepted
+                break  # a local function; it can never run, since we refuse calls
             case.struct = "" if header[3] else f"{header[1] or header[2] or 'mpc'}."
         elif statement.text in ("return", "end", "endfunction"):
             break

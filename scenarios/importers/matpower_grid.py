@@ -100,7 +100,7 @@ def read_generators(grid: CaseGrid) -> list[CaseGenerator]:
         if high > _LARGEST:
             case.notes.append(f"generator {row + 1} has no upper limit; given {ample:g} MW")
             high = ample
-        # A dispatchable load is its full draw, and a generator that gives part of it back.
+        # A dispatchable load becomes a fixed load at full draw, plus a generator that offsets it.
         draw = max(-low, 0.0)
         generator = {"model": "generator", "max_power": tidy(high + draw)}
         generator |= {"min_power": tidy(low)} if low > 0 else {}

@@ -1,4 +1,4 @@
-"""A price export as the tariff of an imported day, where nothing says which column or unit."""
+"""Reads an imported day's tariff from a price file, inferring the column and unit if need be."""
 
 import math
 import re
@@ -17,13 +17,13 @@ from peerwatt.scenarios.tables.units import parse_price_unit
 
 _FLAG_PREFIX = "--price-"
 _PRICE = re.compile(r"\w*(price|preis|pris|prijs)\w*|prix|precio|prezzo|tariff?|rate|lmp|rrp|cost")
-_MOST_PER_KWH = 3  # a column that stays below this is in neither cents nor per MWh
+_MOST_PER_KWH = 3  # prices that all stay below this are per kWh: too low for cents or per MWh
 
 
 def read_prices(
     spec: CsvSeries, start: datetime, minutes: float, slots: int, notes: list[str]
 ) -> list[float]:
-    """Per kWh. An empty `spec.column` leaves the choice to us."""
+    """Each slot's price per kWh. If `spec.column` is empty, the column is inferred."""
     path = Path(spec.csv)
     file = open_table(path, spec.settings(_FLAG_PREFIX))
     table = file.table
@@ -42,7 +42,7 @@ def read_prices(
         stated = "taken to be per kWh by its size (else --price-unit)"
     timing = f"by the time in {values.time_label}"
     if values.profile is None:
-        # With no times, only a count that makes one whole day says how long a row is.
+        # Without times, a row's length is known only if the rows make up exactly one day.
         count = len(values.by_row)
         if count not in (24, 48, 96) or spec.day:
             raise table.error(

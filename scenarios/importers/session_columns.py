@@ -31,7 +31,7 @@ Kind = TypeVar("Kind", bound=Column)
 
 
 class ColumnChoices(NamedTuple):
-    """What the user has settled; `None` is worked out from the file."""
+    """The user's choices. A field that is `None` is inferred from the file."""
 
     arrival: str | None = None
     departure: str | None = None
@@ -51,7 +51,8 @@ def stay_columns(
     starts = [each for each in found if each.role == "start"]
     ends = [each for each in found if each.role == "end"]
     if not ends and len(found) == 2 and (not starts or starts == found[:1]):
-        starts, ends = found[:1], found[1:]  # unnamed; rows that end before they begin would tell
+        # The names do not say which is which. A wrong guess shows as stays of negative length.
+        starts, ends = found[:1], found[1:]
     if choices.arrival:
         starts = named_time_columns(table, choices.arrival)
         starts, ends = starts[:1], starts[1:] or ends

@@ -88,7 +88,7 @@ def _read_stays(
 
 
 def _next_such_time(arrive: datetime | None, clock: datetime | None) -> datetime | None:
-    """A departure with no date of its own is on the day of arrival, or past midnight."""
+    """Date a departure given as a time of day: the arrival's day, or the next if it is earlier."""
     if arrive is None or clock is None:
         return None
     depart = datetime.combine(arrive.date(), clock.time(), arrive.tzinfo)

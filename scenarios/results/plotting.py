@@ -25,7 +25,7 @@ def plot(result: ResultFields) -> Figure:
             panels.append(_price if over_time else _bus_prices)
     heights = [3.2] + [1.8] * len(panels)
     figure = pyplot.figure(figsize=(9, sum(heights) + 0.6), layout="constrained")
-    if "inline" in pyplot.get_backend():  # a notebook would show it twice: as open, and as a value
+    if "inline" in pyplot.get_backend():  # a notebook shows both open and returned figures
         pyplot.close(figure)
     figure.suptitle(_literal(f"{result.name or 'result'}: {result.status}"))
     rows = figure.subplots(len(heights), squeeze=False, height_ratios=heights)

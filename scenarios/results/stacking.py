@@ -1,4 +1,4 @@
-"""Any number of agents as the few bands of a stacked schedule, for every chart that draws one."""
+"""Groups any number of agents into the few layers of a stacked schedule, for all charts."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from peerwatt.scenarios.results.fields import AgentResult
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; grey stands in for its black.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
-RUNS = 5  # agents that are all of one kind are split into this many bands
+RUNS = 5  # agents that are all of one model are split into this many layers
 
 
 class Layer(NamedTuple):
@@ -20,7 +20,7 @@ class Layer(NamedTuple):
 
 
 def layers(agents: Mapping[str, AgentResult]) -> list[Layer]:
-    """One band per agent while the colours last; then one per model, or per run of agents."""
+    """One layer per agent if there are enough colours, else per model or per range of agents."""
     groups = {name: [agent.power] for name, agent in agents.items()}
     if len(groups) > len(COLOURS):
         by_model = _by_model(agents)

@@ -19,7 +19,7 @@ _EQUALITY = 5  # DAQP's code for it
 
 
 class Region(NamedTuple):
-    """row_low ≤ A x ≤ row_high and low ≤ x ≤ high, in numbers of about 1."""
+    """row_low ≤ A x ≤ row_high and low ≤ x ≤ high, scaled so that the numbers are about 1."""
 
     A: Triplets
     row_low: Vector
@@ -37,13 +37,13 @@ class DenseQp:
         self._set_up(np.zeros(len(hessian)))
 
     def solve(self, linear: Vector) -> Vector | None:
-        # A warm start can inherit a poor factorisation, so a cold one gets a second chance.
+        # A warm start can inherit a poor factorisation, so after a failure we retry from cold.
         for _ in range(2):
             if self._model is None and not self._set_up(linear):
                 return None
             self._model.update(f=linear)
             x, value, flag, _ = self._model.solve()
-            if flag == 1 and math.isfinite(value):  # DAQP calls NaN optimal
+            if flag == 1 and math.isfinite(value):  # DAQP can report NaN as optimal
                 return x  # type: ignore[no-any-return]
             self._model = None
         return None
@@ -88,7 +88,7 @@ class SparseQp:
         self._solver.update(c=linear)
         if self._solver.solve() != piqp.PIQP_SOLVED:
             return None
-        # It stops just short of the bounds, which a steep cost would turn into a visible error.
+        # Snap to the bounds: PIQP stops just short of them, which matters if the cost is steep.
         x, low, high = self._solver.result.x, self._region.low, self._region.high
         return np.where(x - low < 1e-9, low, np.where(high - x < 1e-9, high, x))
 
@@ -122,7 +122,7 @@ class Lp:
         assert linear.size == self._columns.size  # highspy does not check
         self._highs.changeColsCost(linear.size, self._columns, linear)
         if self._highs.run() == highspy.HighsStatus.kError:
-            # Other code has started HiGHS on this thread with more workers, and that stays.
+            # Other code ran HiGHS on this thread with more workers; that count cannot change now.
             self._highs.setOptionValue("threads", 0)
             self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -136,7 +136,7 @@ class Lp:
 def fill(program: Program, linear: Vector) -> Vector | None:
     """An LP with one row of positive entries, such as a car's: fill the cheapest slots first.
 
-    It spares each car a simplex solver of its own, which would be most of its memory.
+    This avoids a simplex solver for each car, which would take most of the car's memory.
     """
     weights, room = program.A.transposed_times(np.ones(1)), program.high - program.low
     if weights.min() <= 0 or room.max() == math.inf:

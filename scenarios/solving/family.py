@@ -24,7 +24,7 @@ class AffineFamily:
 
     @classmethod
     def probe(cls, make: Callable[[Vector], Program], size: int) -> "AffineFamily | None":
-        """None unless the map is exact, so that an agent's iterates never depend on the route."""
+        """None unless it matches cvxpy exactly, so that iterates are the same either way."""
         ones = np.ones(size)
         example = make(ones)
         parts = _parts(example)

@@ -1,4 +1,4 @@
-"""A local problem that is a QP or LP: compiled once and re-solved warm, with cvxpy behind it."""
+"""A local problem that is a QP or LP: compiled once and re-solved warm. cvxpy is the fallback."""
 
 from functools import cached_property
 
@@ -36,7 +36,7 @@ class FastLocal:
         self._curvature = program.curvature
         self._separable = self._curvature is not None and not program.row_low.size
         self._held: tuple[Coupling, float] | None = None
-        self._last: Point | None = None  # None while the last solve is the warm prox's own
+        self._last: Point | None = None  # None if `_prox` holds the last solution
         self.fallbacks = 0
         self.scales = self._measure()
         self._unit = self.scales.power or 1.0
@@ -162,7 +162,7 @@ class FastLocal:
 
     @cached_property
     def _minimax(self) -> Lp:
-        """One more variable, the level, and first a row use − level for each slot."""
+        """The epigraph LP. It adds a variable `level`, and a leading row use − level per slot."""
         use, (own, row_low, row_high, low, high) = self._program.U, self._region()
         slots, columns = use.shape
         matrix = Triplets(
@@ -190,7 +190,7 @@ class FastLocal:
         program = self._program
         largest = np.maximum(np.abs(program.low), np.abs(program.high))
         if not np.isfinite(largest[program.U.column]).all() and not self._template.power:
-            return self._general.measure()  # the bounds are hidden in rows, so it takes solves
+            return self._general.measure()  # the bounds are implicit, so finding them needs solves
         largest = np.where(np.isfinite(largest), largest, 0.0)
         by_row = np.abs(program.use0) + program.U._replace(value=np.abs(program.U.value)).times(
             largest

@@ -1,4 +1,4 @@
-"""Any convex local problem, solved by cvxpy itself: slow, but it takes what the others cannot."""
+"""Any convex local problem, solved by cvxpy itself. Slow, but not limited to QPs and LPs."""
 
 import math
 import warnings
@@ -48,7 +48,7 @@ def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
 
 class GeneralLocal:
     quick = False
-    scales: Scales  # set by whoever needs them, as `measure` takes solves
+    scales: Scales  # set by the caller only if needed, since `measure` runs the solver
 
     def __init__(self, template: ModelTemplate) -> None:
         with CVXPY_LOCK:
@@ -93,7 +93,7 @@ class GeneralLocal:
             return np.array(self._residual.value)[: self._rows]
 
     def multipliers(self) -> dict[str, Vector]:
-        """Those of the statement's `priced` constraints, at the last `prox`."""
+        """The multipliers of the local model's `priced` constraints, at the last `prox`."""
         return {name: np.array(each.dual_value) for name, each in self._model.priced.items()}
 
     def minimax(self, offset: Vector) -> tuple[float, Vector]:
@@ -121,7 +121,7 @@ class GeneralLocal:
         raise SolverError("its model is not a single generator with a quadratic cost")
 
     def _extreme(self, direction: Vector) -> Point | None:
-        # The cost stays in, at no weight, so that its variables get values and keep its domain.
+        # Keep the cost at weight 0, so that its variables get values within its domain.
         return self._linear("extreme", 0 * self._cost, direction)
 
     def _linear(self, name: str, cost: Any, price: Vector) -> Point | None:

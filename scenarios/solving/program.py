@@ -81,7 +81,7 @@ class Program:
 
     @property
     def curvature(self) -> Vector | None:
-        """P's diagonal, if that is all there is to P."""
+        """P's diagonal, or None if P is not diagonal."""
         return self.P.times(np.ones(self.q.size)) if (self.P.row == self.P.column).all() else None
 
     def cost(self, x: Vector) -> float:

@@ -1,4 +1,4 @@
-"""The hot path: argmin cost + bill(u) + weight/2 ‖use − u + shift‖², again and again."""
+"""The hot path: argmin cost + bill(u) + weight/2 ‖use − u + shift‖², solved in every round."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.solving.backends import DenseQp, Region, SparseQp
 from peerwatt.scenarios.solving.program import Mask, Program, Triplets
 
-# The pull toward the last solution, relative to the penalty. It makes the Hessian definite, as
-# DAQP needs, and vanishes at the fixed point.
+# The weight of a proximal term around the last solution, relative to the penalty. It makes the
+# Hessian positive definite, as DAQP needs, and the term vanishes at the fixed point.
 PROXIMAL = 1e-4
 MAX_DENSE = 160  # variables; beyond this the sparse solver is faster
 
@@ -101,16 +101,16 @@ class Prox:
             self._solver = SparseQp(self._region, hessian)
 
     def _definite(self) -> bool:
-        """Whether each variable has a row of the residual to itself."""
+        """Whether each variable is alone in some residual row, making the Hessian definite."""
         residual = self._residual
         alone = residual.row_counts()[residual.row] == 1
         return np.unique(residual.column[alone]).size == residual.shape[1]
 
 
 def _share_variables(share: Coupling, live: Mask) -> tuple[NDArray[Any], ...]:
-    """Their entries in the residual (rows, columns, signs), and their costs and bounds.
+    """The share's variables: their residual entries (rows, columns, signs), costs and bounds.
 
-    A row with one price has one variable, and a row with two has what is bought and what is sold.
+    A row with one price has one variable. A row with two has one for buying and one for selling.
     For a peak, u = level − slack with one level for all rows.
     """
     priced = live & ((share.lower != 0) | (share.upper != 0))

@@ -14,11 +14,11 @@ from peerwatt.protocol.problem import NOTHING, Local, Scales, Vector
 from peerwatt.scenarios.solving.fast import local_solver
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, joined
 
-MAX_PROBED = 50  # variables; probing a quadratic takes as many of cvxpy's slow gradients
+MAX_PROBED = 50  # variables; extracting a quadratic takes one slow cvxpy gradient for each
 
 
 class Function:
-    """A vector expression of x, with its Jacobian. Quadratics are read off once, into NumPy."""
+    """A vector expression of x, with its Jacobian. A quadratic is converted to NumPy once."""
 
     def __init__(self, x: Any, expression: Any) -> None:
         self._x, self._expression = x, expression
@@ -46,7 +46,7 @@ class Function:
         slope = self._slow_jacobian(origin)
         bend = np.stack([self._slow_jacobian(unit) - slope for unit in np.eye(size)], axis=2)
         found = self.value(origin), slope, bend
-        # cvxpy calls the Huber function quadratic too.
+        # Check the fit at a distant point, since cvxpy calls the Huber function quadratic too.
         far = 1e3 * np.cos(np.arange(1, size + 1))
         return found if np.allclose(_evaluate(found, far)[0], self.value(far)) else None
 
@@ -108,7 +108,7 @@ class SmoothPart:
         return self._coupled.value(x)
 
     def scales(self) -> Scales:
-        """From two far-apart points of the agent's set: its size, slope and curvature."""
+        """Estimate size, slope and curvature from two far-apart points of the agent's set."""
         ends = [self.project_own(np.full(self.size, far)) for far in (-1e4, 1e4)]
         ends = [end if np.abs(end).max() < 1e3 * 9 else end / 1e4 for end in ends]
         one, other = (self.project_own(0.9 * a + 0.1 * b) for a, b in (ends, ends[::-1]))
@@ -116,7 +116,7 @@ class SmoothPart:
         power = float(np.abs(ends).mean())
         try:
             gradients = self.gradient(one), self.gradient(other)
-            # x and the multipliers drive each other through these; a long step lets them swing.
+            # This Jacobian couples x to the multipliers, which oscillate if the step is too long.
             coupling = max(float(np.linalg.norm(self.coupled(x)[1])) for x in (one, other))
         except SolverError:
             return Scales(power, 0.0, 0.0, 0.0)

@@ -169,7 +169,7 @@ def _sample(head: str, separator: str, path: Path) -> list[Row]:
 
 
 def _data_cells(rows: list[Row]) -> int:
-    """The right separator frees the most numbers and times, in rows of one width."""
+    """A separator's score: how many cells are numbers or times, in rows of the usual width."""
     width = _usual_width(rows)
     regular = [row for row in rows if len(row.cells) == width > 1]
     return sum(holds_data(cell) for row in regular for cell in row.cells[:50])

@@ -36,14 +36,14 @@ def find_header(rows: list[Row]) -> Header | None:
     with_data = [row for row in kinds if {"number", "time"} & set(row)]
     if not with_data:
         return None
-    later = with_data[len(with_data) // 2 :]  # past any titles that have numbers in them
+    later = with_data[len(with_data) // 2 :]  # skips any titles that have numbers in them
     width = Counter(map(len, later)).most_common(1)[0][0]
     typed = _typed_columns([row for row in later if len(row) == width])
     if not typed:
         return None
 
     def count(index: int, kind: str | None = None) -> int:
-        """How many typed columns hold this kind, or else their own kind, in a row."""
+        """Count a row's cells in typed columns that are of `kind` (default: the column's own)."""
         row = kinds[index]
         return sum(at < len(row) and row[at] == (kind or own) for at, own in typed.items())
 
@@ -60,8 +60,8 @@ def find_header(rows: list[Row]) -> Header | None:
     if first is None:
         return None
     above = [index for index in reversed(range(first)) if names_columns(index)]
-    # Rows with a stray word among their numbers are data. Failing a row of words alone, columns
-    # may be named by numbers, as in `time,1,2,3`.
+    # Prefer a row of words only as the header, since a data row may have a stray word. If there
+    # is no such row, accept one that names columns by numbers, as in `time,1,2,3`.
     index = next((index for index in above if not count(index)), above[0] if above else None)
     if index is None:
         return Header(_names(Row(0, []), width), first, first)
@@ -97,7 +97,7 @@ def _states_units(row: Row) -> bool:
 
 
 def _names(row: Row, width: int, units: Row | None = None) -> list[str]:
-    """Up to the last name. Cells beyond it mean that the rows were split in the wrong places."""
+    """One name per header cell. A data row with more cells was split in the wrong places."""
     names = []
     for index in range(len(row.cells) or width):
         name = " ".join(row.cell(index).removeprefix("#").split()) or f"column {index + 1}"

@@ -1,4 +1,4 @@
-"""A time column's cells as date-times, with the order of day and month settled for the table."""
+"""A time column's cells as date-times, with one order of day and month for the whole table."""
 
 import re
 from collections.abc import Sequence

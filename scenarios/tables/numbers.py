@@ -24,7 +24,7 @@ _LONGEST = 60
 
 class Numbers(NamedTuple):
     values: list[float | None]  # None where a cell is empty or no number
-    unit: str  # as typed beside the numbers, if it was
+    unit: str  # the unit written in the cells, or ""
 
 
 class _Spelled(NamedTuple):
@@ -82,7 +82,7 @@ def _value(sign: str, digits: str, exponent: str, mark: str) -> float | None:
 
 
 def _proofs(spelled: Iterable[_Spelled | None]) -> dict[str, int]:
-    """For each mark, the first row that can be read with it alone."""
+    """For each decimal mark, the first row that parses with that mark and not with the other."""
     proofs: dict[str, int] = {}
     for row, each in enumerate(spelled):
         if each and (each.with_point is None or each.with_comma is None):
@@ -105,7 +105,7 @@ def _decimal_mark(
     row = next(unsure, None)
     if proofs or row is None:
         return next(iter(proofs), ".")
-    # All that is left looks like 1.234, a thousand times more in some countries than in others.
+    # The remaining cells look like 1.234, where the mark could separate decimals or thousands.
     cell = column.cells[row]
     mark = "." if "." in cell else ","
     if (mark, table.separator) == (".", ","):

@@ -1,4 +1,4 @@
-"""Rows of any length onto slots of any length, as means over time."""
+"""Resamples rows of any duration onto slots of any duration, by time-weighted means."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ _HOLES_NAMED = 5
 
 @dataclass(frozen=True)
 class Profile:
-    """One column against time. It keeps nothing else of its table, so many can stay cached."""
+    """One column against time. It does not hold on to its table, so it is cheap to cache."""
 
     path: Path
     name: str
@@ -26,7 +26,7 @@ class Profile:
     values: Floats
     lines: NDArray[np.intp]
     row_noun: str
-    left_out: tuple[str, ...]  # rows without a time or a number, as told to the user
+    left_out: tuple[str, ...]  # messages about rows without a time or a number
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")

@@ -27,12 +27,12 @@ class RowTimes:
     dated: bool
     written_in: tzinfo | None  # the zone of stamps that carry none
     local: tzinfo | None
-    rule: tzinfo | None  # of clock changes, where days of 23 or 25 numbered hours show it
+    rule: tzinfo | None  # the daylight-saving rule, if days of 23 or 25 numbered hours reveal it
     notes: list[str]
 
 
 def read_row_times(table: Table, name: str | None, stamps_mark: str | None) -> RowTimes | None:
-    """`None` if the table does not tell the time."""
+    """`None` if the table has no time column."""
     if stamps_mark not in (None, "start", "end"):
         raise table.error(f"{table.settings.option('stamps')} is 'start' or 'end'")
     found = named_time_columns(table, name) if name else find_time_columns(table)
@@ -164,7 +164,7 @@ def _count_periods(
     if first and not stamps_mark:
         notes.append(f"took 1 in {column.name!r} for the {step.seconds // 60} minutes from 00:00")
 
-    # Some markets count straight through a clock change, to 23 or 25, in elapsed time.
+    # On the day of a clock change, some markets number the elapsed hours, up to 23 or 25.
     counted = {}
     for day, listed in days.items():
         length = len(listed) * step

@@ -23,7 +23,7 @@ CACHED_COLUMNS = 256
 
 
 class File(NamedTuple):
-    """A file as it is now: a change on disk makes it another key."""
+    """A cache key for a file. It changes when the file changes on disk."""
 
     path: Path
     settings: ReadOptions
@@ -154,7 +154,7 @@ def _profile(
 
 
 def _note_other_step(file: File, source: Source, notes: list[str]) -> None:
-    """Without a start one row is one slot, which is a trap if the rows say otherwise."""
+    """Without a start, one row is one slot. Warn if the rows' times are spaced differently."""
     try:
         times = _row_times(file, source.time_column, source.stamps)
     except InputError:

@@ -52,7 +52,7 @@ _SPAN_MARK = re.compile(r" ?[-–—/~] ?| (?:to|bis|til|tot) ")
 
 
 class Stamp(NamedTuple):
-    dates: dict[str, date]  # by the order of day, month and year that reads it so; or empty
+    dates: dict[str, date]  # the date under each order (dmy, mdy, ymd) that is valid; may be empty
     seconds: float | None  # since midnight; a whole day for 24:00
     zone: tzinfo | None
 

@@ -22,7 +22,7 @@ _WORD = re.compile(r"(?:[kKMG]Wh|[kMG]W)(?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user has settled about a file. Whatever is `None` is worked out from the file."""
+    """The user's settings for a file. A field that is `None` is inferred from the file."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -51,7 +51,7 @@ class Column:
     def sample(self) -> list[str]:
         """Filled cells from all along the column: enough to tell what it holds."""
         filled = [cell for cell in self.cells if not is_missing(cell)]
-        stride = len(filled) // SAMPLE_ROWS | 1  # odd, to fall on every hour of a day
+        stride = len(filled) // SAMPLE_ROWS | 1  # odd, so that it does not keep to a few hours
         return filled[::stride]
 
     @property
@@ -79,7 +79,7 @@ class Table:
         return name_lines((self.lines[row] for row in rows), self.row_noun)
 
     def column(self, wanted: str, among: Sequence[Column] | None = None) -> Column:
-        """The column with this name, with this number (from 1), or whose name begins so."""
+        """The column with this name, with this number (from 1), or whose name begins with it."""
         columns = self.columns if among is None else among
         key = words(wanted)
         found = [column for column in columns if column.name == wanted.strip()]
@@ -132,7 +132,7 @@ def list_names(columns: Sequence[Column], conjunction: str = "and", most: int = 
 
 
 def name_lines(lines: Iterable[int], noun: str = "line") -> str:
-    """Every one of them, as in `lines 3, 7-9`."""
+    """List all the line numbers, with runs as ranges: `lines 3, 7-9`."""
     runs: list[list[int]] = []
     for line in sorted(set(lines)):
         if runs and runs[-1][1] == line - 1:

@@ -1,4 +1,4 @@
-"""Which columns tell the time, alone or in pairs, and whether each is a start or an end."""
+"""Which columns hold times, alone or in pairs, and whether each is a start or an end."""
 
 import re
 from collections import Counter
@@ -24,13 +24,13 @@ _READING_WORD = re.compile(r"\w*meter\w*|zähler\w*|reading|[km]?wh?|id")  # as 
 DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|elapsed")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-_WIDEST = 200  # times are never further right, and a wide file has a column for each home
+_WIDEST = 200  # only this many columns are searched for times; a file may have one per home
 
 
 @dataclass(frozen=True)
 class TimeColumn(Column):
     kind: str = "moment"  # or "date", "clock" (a time of day), "period" (a number within the day)
-    dates: Column | None = None  # where a clock or a period has its date
+    dates: Column | None = None  # the column that holds the date of a clock or a period
     span_end: bool = False
 
     @property
@@ -74,7 +74,7 @@ def named_time_columns(table: Table, name: str) -> list[TimeColumn]:
             raise table.error(f"the cells of {column.name!r} are not dates or times{example}")
         found += kinds
     found = _pair_with_dates(found)
-    if len(chosen) == 1:  # its other half may be in the table all the same
+    if len(chosen) == 1:  # the table may still have a date or time column that pairs with it
         whole = find_time_columns(table)
         halves = [each for each in whole if each.dates and found[0].name == each.name]
         halves = halves or [c for c in whole if c.dates and c.dates.name == found[0].name]
@@ -136,7 +136,7 @@ def period_number(cell: str) -> int | None:
 
 
 def _counts_within_days(column: Column, dates: TimeColumn) -> bool:
-    """Whatever its name, a column that counts up while the date stays is the hour or period."""
+    """A column that counts in ones within each date is the hour or period, whatever its name."""
     if dates.kind != "date":
         return False
     rows = list(zip(dates.cells[:100], map(period_number, column.cells), strict=False))
@@ -159,7 +159,7 @@ def _holds_spans(sample: list[str]) -> bool:
         return False
     if not all(stamp and stamp.zone for stamp in map(parse_stamp, head)):
         return not any(parse_stamp(cell) for cell in head) or len({e for _, e in spans}) > 2
-    # `2024-01-01 10:00-11:00` also spells a UTC offset, but no offset moves with the time.
+    # In `2024-01-01 10:00-11:00` the end could be a UTC offset, but an offset would not advance.
     lengths = Counter(
         ((last.seconds or 0) - (first.seconds or 0)) % DAY
         for start, end in spans
@@ -170,7 +170,7 @@ def _holds_spans(sample: list[str]) -> bool:
 
 
 def _number_as_text(cell: str, serial: bool) -> str:
-    """Epoch seconds or their thousandths, `20240131` with or without a time, or a serial day."""
+    """As ISO text: Unix time (s to ns), `20240131` with or without a time, or a serial day."""
     if not re.fullmatch(r"\d{5,19}([.,]\d+)?", cell, re.A):
         return cell
     if re.fullmatch(r"(199|20\d)\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?", cell):
@@ -205,7 +205,7 @@ def _pair_with_dates(found: list[TimeColumn]) -> list[TimeColumn]:
     paired, used = [], set()
     for index, each in enumerate(found):
         if each.kind == "period" and kinds & {"moment", "clock"}:
-            continue  # the hour again, beside a full time
+            continue  # redundant, as another column has the full time
         if each.kind in ("clock", "period"):
             before = [other for other in reversed(found[:index]) if other.kind == "date"]
             own = [other for other in dates if other.role == each.role]

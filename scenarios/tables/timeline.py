@@ -19,14 +19,14 @@ class Timeline:
     rows: NDArray[np.intp]  # the table's rows, in order of time
     starts: NDArray[np.float64]
     ends: NDArray[np.float64]
-    offsets: NDArray[np.float64]  # of each row's clock from UTC
-    zone: tzinfo | None  # of the local clock, where its rule is known
-    absolute: bool  # whether the file says where on earth its times are
+    offsets: NDArray[np.float64]  # each row's UTC offset, in seconds
+    zone: tzinfo | None  # the local zone, if its daylight-saving rule is known
+    absolute: bool  # whether the times have a known zone or offset
     dated: bool
-    even: bool  # whether the rows keep a rhythm, in which a hole would show
+    even: bool  # whether the rows are regular enough for a missing one to be detected
 
     def instant(self, moment: datetime) -> float:
-        """Where a moment falls. Unless both sides have a zone, it goes by the clock on the wall."""
+        """A moment in this timeline's seconds. Unless both have a zone, wall-clock time is used."""
         if self.absolute and moment.tzinfo:
             return moment.timestamp()
         wall = moment.replace(tzinfo=None)
@@ -59,8 +59,8 @@ def build_timeline(times: RowTimes, rows: list[int], slot: timedelta) -> Timelin
     step = _usual_step([stamp for stamp in times.stamps if stamp]) or slot
     absolute = times.dated and (times.written_in is not None or all(m.tzinfo for m in moments))
 
-    # A stamp that marks the end of the last hour before a clock change may be written on either
-    # side's clock. The reading with the more even steps is the file's.
+    # The end of the last hour before a clock change may be written in the old or the new offset.
+    # Try both, and keep the one that gives more even steps.
     shifts = [(step, timedelta()), (timedelta(), step)] if times.at_end else [(timedelta(),) * 2]
     readings = [_place(times, [m - early for m in moments], step, late) for early, late in shifts]
     starts, offsets, rule = max(
@@ -113,16 +113,16 @@ def _place(
 def _lengths(
     starts: NDArray[np.float64], step: float, dated: bool
 ) -> tuple[NDArray[np.float64], bool]:
-    """A row lasts until the next, unless that leaves a hole in an otherwise steady rhythm."""
+    """A row lasts until the next. In evenly spaced data, a longer gap is left as a hole."""
     distinct, index = np.unique(starts, return_inverse=True)
     gaps = np.diff(distinct)
     if gaps.size == 0:
         return np.full(starts.size, step if dated else DAY), True
-    # Three equal gaps running are a rhythm, as where hourly prices turn quarter-hourly.
+    # A run of equal gaps is regular too, as where hourly prices turn quarter-hourly.
     run = np.cumsum(np.append(True, gaps[1:] != gaps[:-1]))
     steady = (np.bincount(run)[run] >= 3) | (np.abs(gaps - step) < step / 2)
     if np.count_nonzero(steady) <= gaps.size / 2 or (not dated and not steady.all()):
-        # No rhythm at all: a tariff that lists only its changes.
+        # No regular spacing, as in a tariff that lists only its changes.
         last = step if dated else max(distinct[0] + DAY - distinct[-1], 0) or step
         return np.append(gaps, last)[index], False
     last = gaps[-1] if steady[-1] else step

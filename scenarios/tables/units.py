@@ -6,7 +6,7 @@ from typing import NamedTuple
 from peerwatt.scenarios.tables.table import Column, Table, clean, words
 
 _KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
-# kWh as people and programs mangle it: `K Wh`, `kW-h`, `totalkwh`. Losing the k would be silent.
+# Odd spellings such as `K Wh`, `kW-h` and `totalkwh`. A missed k would silently give Wh.
 _PREFIXED = re.compile(r"(?:(?<![a-z])[kmg][ _-]?w(?:[ _·⋅*-]?h)?(?![a-z])|[kmg]wh)", re.I)
 _CENTS = {"ct", "cts", "c", "cent", "cents", "eurocent", "p", "pence", "øre", "öre", "ore", "rp"}
 
@@ -47,7 +47,7 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def parse_price_unit(text: str) -> Unit | None:
-    """As `parse_unit`; cents with no more said are per kWh, as nobody counts a MWh in cents."""
+    """As `parse_unit`; cents without a unit are per kWh, as nobody prices a MWh in cents."""
     unit = parse_unit(text)
     if unit is None and ("¢" in text or any(len(w) > 1 and w in _CENTS for w in words(text))):
         return Unit(1.0, True, True, "kWh")

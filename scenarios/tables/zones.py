@@ -1,4 +1,4 @@
-"""Time zones: the one a user or a file names, and the one that a file's clock changes betray."""
+"""Time zones: named by the user or the file, or inferred from the file's clock changes."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -96,7 +96,7 @@ def _any_skipped(walls: Iterable[datetime], zone: tzinfo) -> bool:
 
 
 def localise(walls: Iterable[datetime], zone: tzinfo) -> list[datetime]:
-    """Times without a zone get this one. A time that comes again is the later of its kind."""
+    """Give naive times this zone. A repeated time is taken as the one after the clocks go back."""
     seen: set[datetime] = set()
     moments = []
     for wall in walls:
@@ -109,13 +109,13 @@ def localise(walls: Iterable[datetime], zone: tzinfo) -> list[datetime]:
 
 
 def fixed(moment: datetime) -> datetime:
-    """With a plain offset, under which adding hours adds elapsed time."""
+    """The same moment with a fixed UTC offset, so that adding hours adds elapsed time."""
     offset = moment.utcoffset()
     return moment if offset is None else moment.replace(tzinfo=timezone(offset), fold=0)
 
 
 def on_clock_of(wall: datetime, moments: Iterable[datetime]) -> datetime:
-    """A time on the clock that the given moments keep, judged by the last of them before it."""
+    """Give `wall` the UTC offset of the last moment shortly before it, or else of the nearest."""
     by_distance = {moment.replace(tzinfo=None) - wall: moment for moment in moments}
     # Clocks change at night, so the day before is a surer guide than the morning after.
     recent = [distance for distance in by_distance if -20 * HOUR <= distance <= timedelta()]

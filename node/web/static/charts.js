@@ -5,7 +5,7 @@ const touch = matchMedia("(pointer: coarse)");
 const narrow = matchMedia("(max-width: 600px)");
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
-// Plotly reads tags and entities in its labels. `chart` does this to the names of traces.
+// Escapes a label, as Plotly interprets tags and entities. `chart` applies it to trace names.
 const literal = (text) =>
   String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
@@ -37,7 +37,7 @@ function chart(size = "") {
     if (name && !switchedOff.delete(name)) switchedOff.add(name);
     element.redraw();
   };
-  // A panel also changes size when the one beside it does, which no window event tells.
+  // A panel also changes size when the one beside it does, which fires no window event.
   new ResizeObserver(() => {
     if (drawn && plot.offsetWidth) Plotly.Plots.resize(plot);
   }).observe(plot);
@@ -129,7 +129,7 @@ function bars(time, name, values, color) {
   return { type: "bar", name, x, y: values, offset: 0, width: time.width, marker };
 }
 
-// Solvers leave crumbs such as 1e-13, which would fill an empty axis or a hover label.
+// Zeroes solver noise such as 1e-13, which would set an empty axis's scale or show on hover.
 function tidy(values, size = largest(values.map(Math.abs))) {
   return values.map((value) => (Math.abs(value) < Math.max(1e-5 * size, 1e-9) ? 0 : value));
 }

@@ -131,7 +131,7 @@ function gridFigure({ buses, lines }, unit, priced) {
     lines.filter((line) => line.full === full).map(({ ends }) => ends.map((id) => places.get(id)));
   const prices = buses.map((bus) => bus.price);
   const [low, high] = [-largest(prices.map((price) => -price)), largest(prices)];
-  const pad = Math.max(0, 0.01 * Math.abs(high) - (high - low)); // so that noise gets no colour
+  const pad = Math.max(0, 0.01 * Math.abs(high) - (high - low)); // equal prices get one colour
   const scale = {
     color: prices,
     colorscale: "Cividis",

@@ -18,7 +18,7 @@ main.append(head, reason, cards, box("row", graph, beside), below);
 let title = "network";
 let clickable = false;
 
-// The state of the whole: what its largest group says, unless a node is out of our sight.
+// The state of the largest group, except that "converged" is "degraded" if a node is unreachable.
 function overallState({ status, nodes }) {
   if (!status) return nodes.some((node) => node.state === "unread") ? "unread" : "unreachable";
   const missing = nodes.some((node) => node.state === "unreachable");
@@ -89,7 +89,7 @@ function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
 
 function nodeRow(node, status) {
   const name = node.url ? el("a", { href: node.url }, node.id) : node.id;
-  const news = node.note !== status?.reason && node.note; // the banner has the rest
+  const news = node.note !== status?.reason && node.note; // the banner shows that reason
   return [name, badge(node.state), node.epoch, node.round, news];
 }
 
@@ -98,7 +98,7 @@ async function refresh() {
   showSummary(network);
   showPlan(network);
   showGraph(network);
-  // Until there is a plan to draw, the way to it takes its place.
+  // Until there is a plan, the convergence chart takes the schedule's place.
   const home = network.plan ? below : beside;
   if (convergence.parentNode !== home) home.prepend(convergence);
   convergence.draw(network.trace, network.status?.tolerance ?? 1e-4);

@@ -27,7 +27,7 @@ let facts = [];
 tokenForm.onsubmit = (event) => {
   event.preventDefault();
   const given = tokenInput.value.trim();
-  refused = !/^[ -~]+$/.test(given); // a header can hold nothing else
+  refused = !/^[ -~]+$/.test(given); // a header must be printable ASCII
   token = refused ? null : given;
   tokenInput.value = "";
 };

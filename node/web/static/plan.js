@@ -9,8 +9,8 @@ function schedulePanel(title) {
   element.draw = (plan, remark = "") => {
     plot.hidden = !plan;
     if (!plan) return element.show(remark);
-    // Where some supply, the stack of those who draw may rightly pass the limit.
-    const mixed = plan.total && plan.bands.some((band) => tidy(band.power).some((v) => v < 0));
+    // The limit is on the net total, so if some agents supply, the drawn stack may exceed it.
+    const mixed = plan.total && plan.bands.some((layer) => tidy(layer.power).some((v) => v < 0));
     const limit =
       mixed && !plan.balanced && plan.grid.import_limit ? "The limit is on the total." : "";
     element.show(`Net power: above zero is drawn, below is supplied. ${limit} ${remark}`);
@@ -46,9 +46,9 @@ const paysLessForExport = (grid) => grid.export_price.some((value, k) => value <
 
 function scheduleFigure(plan) {
   const time = timeline(plan.time);
-  const size = largest(plan.bands.flatMap((band) => band.power.map(Math.abs)));
-  const traces = plan.bands.map((band) =>
-    bars(time, band.name, tidy(band.power, size), band.colour),
+  const size = largest(plan.bands.flatMap((layer) => layer.power.map(Math.abs)));
+  const traces = plan.bands.map((layer) =>
+    bars(time, layer.name, tidy(layer.power, size), layer.colour),
   );
   if (plan.total && !plan.balanced) {
     const { import_limit: imports, export_limit: exports } = plan.grid;
@@ -114,7 +114,7 @@ function dispatchFigure(plan) {
 function busPriceFigure(plan, yaxis) {
   const [x, y, xaxis] = ranked(plan.by_bus, "buses", "bus");
   const marker = { color: colour("blue"), size: y.length > MAX_NAMED ? 5 : 10 };
-  // Left to itself, the axis would blow the noise among equal prices up to its full height.
+  // Pad the range, or the axis would magnify the noise among equal prices to its full height.
   const pad = Math.max(0.1 * (y.at(-1) - y[0]), 0.02 * Math.abs(y[0])) || 1;
   const range = [y[0] - pad, y.at(-1) + pad];
   const trace = { name: "price", x, y, mode: "markers", marker };

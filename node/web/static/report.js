@@ -1,6 +1,6 @@
 // The report. It draws what report.py has put into the page.
 
-const MAX_STACKED = 8; // beyond this the schedule groups the agents, so a map of each is added
+const MAX_STACKED = 8; // beyond this the schedule groups the agents, so a heatmap is added
 const { plan } = DATA;
 const infeasible = DATA.state === "infeasible";
 
@@ -77,7 +77,7 @@ function addPlan() {
     addChart("Grid", words, "graph", () => gridFigure(DATA.map, plan.unit, !infeasible), row);
   }
   const beside = DATA.map ? add(box("column"), row) : row;
-  if (!infeasible) add(pricePanel(), beside).draw(plan); // else prices only grow without end
+  if (!infeasible) add(pricePanel(), beside).draw(plan); // infeasible prices diverge
   add(convergencePanel(), beside).draw(DATA.trace, DATA.tolerance);
   if (plan.time.slots === 1) return;
   if (DATA.circuits.length) {
