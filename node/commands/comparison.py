@@ -11,6 +11,8 @@ from peerwatt.scenarios.results.collect import size_of_costs
 from peerwatt.scenarios.results.stacking import COLOURS
 from peerwatt.scenarios.scenario import Scenario
 
+ERROR_FLOOR = 1e-12  # smaller errors are drawn here, as a log axis has no 0
+
 
 @dataclass
 class Entry:
@@ -60,7 +62,7 @@ def plot(entries: list[Entry], scenario: Scenario, path: Path) -> None:
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     axes = figure.subplots()
     for index, entry in enumerate(entries):
-        errors = [max(error, 1e-12) for error in entry.errors.values()]
+        errors = [max(error, ERROR_FLOOR) for error in entry.errors.values()]
         # Lines cross here, so dashes tell them apart where the colours are close.
         style = ("-", "--", "-.")[index % 3]
         colour, label = COLOURS[index % len(COLOURS)], entry.row["algorithm"]

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from peerwatt.node.deploy.deployment import Deployed
 
 TARGETS = ("compose", "lan", "kubernetes")
+URLS_SHOWN = 8  # keeps the suggested `status` command short
 
 
 def deploy(
@@ -76,6 +77,6 @@ def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
     else:
         if record.target == "compose":
             yield f"start: docker compose -f {place}/{compose.FILE} up -d"
-        urls = " ".join(shlex.quote(record.url(name)) for name in members[:8])
+        urls = " ".join(shlex.quote(record.url(name)) for name in members[:URLS_SHOWN])
         yield f"watch: peerwatt status {urls}" + f" --ca {place}/{OPERATOR}/ca.pem" * record.https
     yield f"{out / OPERATOR} holds the CA and the operator's token: keep it, and copy it to no node"

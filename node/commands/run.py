@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from peerwatt.scenarios.results.result import Result
     from peerwatt.scenarios.scenario import Scenario
 
-MAX_URLS = 12  # with more nodes, `--keep` prints the first few and where to find the rest
+MAX_URLS, FIRST_URLS = 12, 3  # with more nodes, `--keep` prints the first few and links to the rest
+MAX_WARNINGS = 20  # printed; --json and --out have them all
 
 ScenarioArgument = Annotated[
     str, Argument(help="A .toml or .json file, or a bundled name.", metavar="SCENARIO")
@@ -117,10 +118,12 @@ def _report(
 
     if verify:
         collect.verify(result, scenario)
-    for words in result.warnings[:20]:
+    for words in result.warnings[:MAX_WARNINGS]:
         _say(f"warning: {words}")
-    if len(result.warnings) > 20:
-        _say(f"and {len(result.warnings) - 20} more warnings, which --json and --out have")
+    if len(result.warnings) > MAX_WARNINGS:
+        _say(
+            f"and {len(result.warnings) - MAX_WARNINGS} more warnings, which --json and --out have"
+        )
     print(result.to_json() if as_json else summary.summary(result), flush=True)
     if as_json and result.reason:
         _say(f"{result.status}: {result.reason}")
@@ -143,7 +146,7 @@ def _watch(stack: ExitStack, urls: dict[str, str]) -> str:
 
 def _announce(view: str, urls: dict[str, str], token: str, operator: str) -> None:
     _say(f"network view: {view}")
-    shown = list(urls)[: MAX_URLS if len(urls) <= MAX_URLS else 3]
+    shown = list(urls)[: MAX_URLS if len(urls) <= MAX_URLS else FIRST_URLS]
     for name in shown:
         _say(f"{name}  {urls[name]}")
     if len(urls) > len(shown):

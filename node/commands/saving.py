@@ -18,6 +18,8 @@ from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.fields import EXIT_CODES, FORMAT
 from peerwatt.scenarios.results.result import Result
 
+MAX_MINUTES = 1e6  # longer than any slot that a scenario allows, so the file is damaged
+
 T = TypeVar("T")
 
 
@@ -96,7 +98,7 @@ def _check(result: Result) -> None:
         raise InputError("damaged: tolerance must be above 0")
     if result.horizon is None or not result.agents:
         return
-    if result.horizon.slots < 1 or not 0 < result.horizon.minutes <= 1e6:
+    if result.horizon.slots < 1 or not 0 < result.horizon.minutes <= MAX_MINUTES:
         raise InputError("damaged: horizon: slots and minutes must be above 0")
     for name, line in result.lines.items():
         if missing := {line.start, line.end} - result.bus_prices.keys():

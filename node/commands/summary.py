@@ -13,6 +13,10 @@ from peerwatt.scenarios.results.result import Result
 
 BARS = "▁▂▃▄▅▆▇█"
 SPARK_WIDTH = 60
+# A solution is exact only to a tolerance, so a limit counts as reached a little before it is.
+BINDING_MARGIN = 1e-3  # relative to the limit or the peak, whichever is larger
+CONGESTED_LOADING = 0.999  # of a line's limit
+NOISE = 1e-4  # a value below this fraction of the largest is shown as 0
 
 
 @contextmanager
@@ -75,7 +79,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         against = ", no limit"
         if limit:
             binding = sum(
-                bound - draw <= 1e-3 * max(bound, total[slot])
+                bound - draw <= BINDING_MARGIN * max(bound, total[slot])
                 for bound, draw in zip(limit, total, strict=True)
             )
             against = f" of a limit of {limit[slot]:g} {unit}"
@@ -107,7 +111,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         full = [
             name
             for name, line in result.lines.items()
-            if line.limit and max(map(abs, line.flow)) >= 0.999 * line.limit
+            if line.limit and max(map(abs, line.flow)) >= CONGESTED_LOADING * line.limit
         ]
         rows.append(("congested", first_few(full, 8) or "no line"))
     return rows
@@ -126,7 +130,7 @@ def number(value: float) -> str:
 
 
 def _tidy(value: float, among: list[float]) -> float:
-    return 0.0 if abs(value) < 1e-4 * max(map(abs, among)) else value
+    return 0.0 if abs(value) < NOISE * max(map(abs, among)) else value
 
 
 def _small(value: float | None) -> str:

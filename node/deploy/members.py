@@ -11,6 +11,7 @@ from peerwatt.protocol.messaging.graphs import Edge, Graph
 from peerwatt.scenarios.scenario import Scenario
 
 NEWCOMER_LINKS = 3
+SURVIVOR_LINKS = 2  # for a removed member's neighbours, so that one more failure cuts none off
 
 
 def enrol(record: Record, agents: Collection[str]) -> Record:
@@ -59,8 +60,8 @@ def _grown(links: list[Edge], agents: list[str]) -> list[Edge]:
 
     while len(parts := sorted(nx.connected_components(graph), key=min)) > 1:
         graph.add_edge(least_linked(parts[0])[0], least_linked(parts[1])[0])
-    for name in bereaved:  # so that one more failure does not cut it off
-        top_up(name, 2)
+    for name in bereaved:
+        top_up(name, SURVIVOR_LINKS)
     for name in agents:
         if name not in graph:
             graph.add_node(name)

@@ -27,6 +27,7 @@ from peerwatt.scenarios.scenario import Scenario
 
 AGENTS_PER_PROCESS = 100  # by default; with fewer a second core gains little
 SPARE_FILES = 100
+FILE_HEADROOM = 1.2  # processes get equal numbers of agents, but some agents need more files
 
 
 class WorkerDiedError(PeerwattError):
@@ -160,7 +161,9 @@ def _spread(scenario: Scenario, processes: int | None, http: bool) -> list[list[
     count = processes
     if count is None:
         count = min(math.ceil(len(names) / AGENTS_PER_PROCESS), os.cpu_count() or 1)
-        count = max(count, math.ceil(1.2 * sum(files.values()) / max(limit - SPARE_FILES, 1)))
+        count = max(
+            count, math.ceil(FILE_HEADROOM * sum(files.values()) / max(limit - SPARE_FILES, 1))
+        )
     count = min(count or len(names), len(names))
     groups = [names[start::count] for start in range(count)]
     needed = SPARE_FILES + max(3 * count, *(sum(files[name] for name in group) for group in groups))

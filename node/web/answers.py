@@ -10,6 +10,8 @@ from peerwatt.node.web.wording import at_most, counted, figure, listed, percent,
 from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
+NEGLIGIBLE_VIOLATION = 1e-6  # relative; up to this, the report says that the shared limits hold
+
 
 class Answer(NamedTuple):
     question: str
@@ -154,7 +156,7 @@ def _certainty(result: Result) -> Answer:
             note = note if result.converged else f"The gap is still {percent(result.gap)}"
             note += f"; {percent(result.tolerance)} was asked. "
             missed = f"Shared limits are missed by {at_most(result.violation)} at most."
-            note += missed if result.violation > 1e-6 else "Shared limits hold."
+            note += missed if result.violation > NEGLIGIBLE_VIOLATION else "Shared limits hold."
     if reference := result.reference:
         found = "no plan" if reference.objective is None else figure(reference.objective)
         note += f" A central solve finds {found}{'' if reference.agrees else ', and disagrees'}."

@@ -11,6 +11,10 @@ from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.fields import LineResult
 from peerwatt.scenarios.results.result import Result
 
+# A plan is exact only to its tolerance, so figures within a multiple of it count as equal.
+CLOSENESS_PER_TOLERANCE = 10
+MIN_CLOSENESS, MAX_CLOSENESS = 1e-3, 0.02  # at any tolerance, 0.1% is equal and over 2% is not
+
 
 @dataclass
 class LimitUse:
@@ -39,7 +43,7 @@ class LimitUse:
 
 
 def closeness(result: Result) -> float:
-    return min(max(1e-3, 10 * result.tolerance), 0.02)
+    return min(max(MIN_CLOSENESS, CLOSENESS_PER_TOLERANCE * result.tolerance), MAX_CLOSENESS)
 
 
 def limits(result: Result, baseline: Baseline) -> list[LimitUse]:

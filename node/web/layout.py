@@ -12,6 +12,7 @@ from peerwatt.scenarios.results.stacking import span
 MAX_UNGROUPED = 150
 GROUPS = 10
 GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+MAX_ON_CIRCLE = 12  # a graph of up to this many nodes is drawn as a plain circle
 
 Place = tuple[float, float]
 
@@ -29,7 +30,7 @@ def spread(names: tuple[str, ...], links: tuple[tuple[str, str], ...]) -> dict[s
     graph = nx.Graph()
     graph.add_nodes_from(names)
     graph.add_edges_from(links)
-    if len(names) <= 12 or not links:
+    if len(names) <= MAX_ON_CIRCLE or not links:
         return {name: _on_circle(k, len(names)) for k, name in enumerate(names)}
     hops = dict(nx.shortest_path_length(graph))
     apart = 1 + max(max(row.values()) for row in hops.values())  # for nodes that no path joins

@@ -12,6 +12,8 @@ from peerwatt.node.web.wording import figure, when
 from peerwatt.scenarios.results.fields import AgentResult
 from peerwatt.scenarios.results.result import Result
 
+NOISE_SCALE = 10  # a limit's highest power is shown as 0 if negligible beside this many margins
+
 
 class Listing(NamedTuple):
     title: str
@@ -39,7 +41,7 @@ def _limits(result: Result, limits: list[LimitUse]) -> Listing:
         [
             limit.name,
             " to ".join(dict.fromkeys(map(figure, (limit.bound.min(), limit.bound.max())))),
-            figure(max(limit.power.max(), 0), 10 * limit.margin),
+            figure(max(limit.power.max(), 0), NOISE_SCALE * limit.margin),
             "–" if limit.baseline is None else figure(max(limit.baseline.max(), 0)),
             figure(limit.worth) if result.converged else "–",
             when(limit.binding, result.horizon) if limit.binding else "never",

@@ -10,13 +10,16 @@ from peerwatt.protocol.errors import first_few
 from peerwatt.scenarios.results.fields import HorizonResult
 
 MAX_LISTED = 4
+NOISE = 1e-4  # a smaller fraction of a figure would not show in its four digits
+SMALLEST_PLAIN, LARGEST_PLAIN = 1e-4, 1e15  # beyond these, a figure is shorter with an exponent
+SMALLEST_BOUND = 1e-5  # a tighter bound, 0 included, is reported as 0.001%
 
 
 def figure(value: float, among: float = 0.0) -> str:
     """Four significant digits. A value that is negligible compared with `among` is 0."""
-    if abs(value) <= 1e-4 * abs(among) or not value:
+    if abs(value) <= NOISE * abs(among) or not value:
         return "0"
-    if not 1e-4 <= abs(value) < 1e15:
+    if not SMALLEST_PLAIN <= abs(value) < LARGEST_PLAIN:
         return f"{value:.1e}"
     text = f"{value:,.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
@@ -28,7 +31,7 @@ def percent(fraction: float) -> str:
 
 def at_most(fraction: float) -> str:
     """As a percentage of one digit, rounded up, so that an upper bound stays valid."""
-    fraction = max(fraction, 1e-5)
+    fraction = max(fraction, SMALLEST_BOUND)
     digit = 10.0 ** math.floor(math.log10(fraction))
     return percent(math.ceil(fraction / digit - 1e-9) * digit)
 

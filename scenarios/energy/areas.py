@@ -12,6 +12,8 @@ from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.files.checking import unknown, within
 from peerwatt.scenarios.schema import Area, Line
 
+ANGLE_MARGIN = 0.1  # added to every angle bound, as a fraction of the largest
+
 
 def checked_lines(lines: list[Line], owner_of: dict[str, str]) -> list[Line]:
     """Check the lines, and give each a unique name."""
@@ -101,5 +103,8 @@ def _angle_bounds(lines: list[Line], buses: list[str]) -> dict[str, float]:
             centre = min(one, key=lambda each: max(one[each], other[each]))
             away = nx.single_source_dijkstra_path_length(graph, centre)
             # The central bus gets a margin too, as fixing its angle at 0 would slow convergence.
-            bounds |= {each: distance + 0.1 * max(away.values()) for each, distance in away.items()}
+            bounds |= {
+                each: distance + ANGLE_MARGIN * max(away.values())
+                for each, distance in away.items()
+            }
     return bounds

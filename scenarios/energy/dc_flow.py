@@ -31,6 +31,7 @@ from peerwatt.scenarios.solving.model import (
 
 ANGLE_WEIGHT = 0.3
 TYPICAL_ANGLE = 0.02  # radians across a line
+IMBALANCE_NOISE = 1e-4  # a slot's imbalance below this fraction of the largest is not reported
 
 
 def flow_range(line: Line) -> tuple[float, float]:
@@ -100,7 +101,7 @@ def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
     worst = int(missed.sum(axis=1).argmax())
     bus, slots = (
         list(area.buses)[worst],
-        np.flatnonzero(missed[worst] > 1e-4 * missed.max()).tolist(),
+        np.flatnonzero(missed[worst] > IMBALANCE_NOISE * missed.max()).tolist(),
     )
     lines = [
         f"{line.name} (limit {max(map(abs, flow_range(line))):g})"

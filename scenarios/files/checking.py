@@ -39,6 +39,9 @@ _PLAIN_WORDS = {
 _PLAIN = re.compile(
     "|".join(rf"\b{word}\b" if word.isalpha() else re.escape(word) for word in _PLAIN_WORDS)
 )
+_MAX_DEPTH = 20  # of nested tables and lists, which are checked recursively
+_SIMILAR_ENOUGH = 0.5  # difflib's similarity from which a name is offered as "did you mean"
+_NAMES_LISTED = 20  # keeps an error short when many names are valid
 
 
 @contextmanager
@@ -86,14 +89,16 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     names = list(known)
-    if near := difflib.get_close_matches(str(name).lower(), names, 1, 0.5):
+    if near := difflib.get_close_matches(str(name).lower(), names, 1, _SIMILAR_ENOUGH):
         return InputError(f"unknown {what} {name!r}; did you mean {near[0]!r}?")
-    return InputError(f"unknown {what} {name!r}; expected one of {', '.join(names[:20])}")
+    return InputError(
+        f"unknown {what} {name!r}; expected one of {', '.join(names[:_NAMES_LISTED])}"
+    )
 
 
 def check_numbers(value: Any, depth: int = 0) -> None:
     """Refuse huge numbers, and nan and inf, which both TOML and Python's JSON parser allow."""
-    if depth > 20:
+    if depth > _MAX_DEPTH:
         raise InputError("nested too deeply")
     if isinstance(value, dict):
         for key, item in value.items():

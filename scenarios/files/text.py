@@ -30,6 +30,12 @@ _NOT_TEXT = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _SAMPLE_BYTES = 2**16
+_BINARY_ONE_IN = 50  # a file is binary if more than one character in this many is a control code
+_UTF16_SAMPLE_BYTES = 4096  # the start of the file in which zero bytes are counted
+# In UTF-16, over a quarter of all bytes are zeros at odd offsets, and under a fortieth are zeros at
+# even ones, or the reverse.
+_UTF16_MANY_ONE_IN, _UTF16_FEW_ONE_IN = 4, 40
+_SOUND_PER_STRAY = 2  # with this many valid non-ASCII characters per invalid one, it is UTF-8
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -48,7 +54,7 @@ def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, 
     # Old tools end a file with Ctrl-Z, and concatenated files have byte-order marks inside.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     head = text[:_SAMPLE_BYTES]
-    if len(_CONTROL.findall(head)) > len(head) / 50:
+    if len(_CONTROL.findall(head)) > len(head) / _BINARY_ONE_IN:
         raise InputError(f"{path}: this is a binary file, not text")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
 
@@ -103,9 +109,12 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _evident_encoding(data: bytes) -> str | None:
     # Detect UTF-16 without a byte-order mark: in digits and separators every other byte is zero.
-    head = data[:4096]
+    head = data[:_UTF16_SAMPLE_BYTES]
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+    if (
+        max(even, odd) > len(head) / _UTF16_MANY_ONE_IN
+        and min(even, odd) < len(head) / _UTF16_FEW_ONE_IN
+    ):
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
         data.decode("utf-8")
@@ -118,7 +127,7 @@ def _decode_legacy(data: bytes) -> tuple[str, str]:
     text = data.decode("utf-8", errors="replace")
     stray = text.count("\ufffd")
     sound = len(text) - len(text.encode("ascii", errors="ignore")) - stray
-    if sound >= 2 * stray:  # UTF-8 that someone edited in another program
+    if sound >= _SOUND_PER_STRAY * stray:  # UTF-8 that someone edited in another program
         return text, "utf-8 with damaged characters"
     code_page = _likeliest_code_page(data)
     return data.decode(code_page, errors="replace"), code_page

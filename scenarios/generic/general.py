@@ -25,6 +25,9 @@ from peerwatt.scenarios.solving.model import (
 )
 from peerwatt.scenarios.solving.smooth import SmoothPart
 
+AT_FAULT_WEIGHT = 0.01  # a row with more weight in the proof of infeasibility is named as a cause
+ROWS_NAMED = 10  # keeps that explanation short
+
 
 class Rows(NamedTuple):
     """How many coupled rows there are of each kind, in their order."""
@@ -132,10 +135,14 @@ class GeneralOwner(ProblemOwner):
             f"{name}[{row}]" for name, size in self.rows._asdict().items() for row in range(size)
         ]
         coupled = direction[direction.size - len(names) :]
-        at_fault = [name for name, weight in zip(names, coupled, strict=True) if abs(weight) > 0.01]
+        at_fault = [
+            name
+            for name, weight in zip(names, coupled, strict=True)
+            if abs(weight) > AT_FAULT_WEIGHT
+        ]
         if not at_fault:
             return "the agents' constraints have no point in common"
-        listed = ", ".join(at_fault[:10])
+        listed = ", ".join(at_fault[:ROWS_NAMED])
         return f"the coupled constraints {listed} are missed by at least {shortfall:.4g}"
 
 

@@ -18,7 +18,8 @@ _HOUR = timedelta(hours=1)
 # The tariff used when there is no price file. It rises by a fixed amount an hour, not over the
 # horizon, so that one long stay does not flatten the slope for every car.
 _FIRST_PRICE, _HOURLY_RISE = 0.1, 0.005
-_SHORTFALL_FACTOR = 10
+_SHORTFALL_FACTOR = 10  # times the highest price, so that charging is cheaper than falling short
+_ENERGY_NOISE = 1e-9  # kWh; a smaller shortfall is rounding error, and gets no note
 
 
 def import_sessions(
@@ -71,7 +72,7 @@ def import_sessions(
         f"{name} ({table.place([session.row])}) by {missing:.3g} kWh"
         for name, session in zip(ids, sessions, strict=True)
         if (missing := session.energy - max_power * (session.depart - session.arrive) / _HOUR)
-        > 1e-9
+        > _ENERGY_NOISE
     ]
     if short:
         notes.append(f"even alone, at {max_power:g} kW, these fall short: {', '.join(short)}")

@@ -16,7 +16,7 @@ Selection = tuple[NDArray[np.intp], ...]
 NUMBER = r"(?:\d+\.(?![*/^])\d*|\.\d+|\d+)(?:[eEdD][-+]?\d+)?"
 NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\.[*/^]|\S", re.A)
-_LONGEST = 1000
+_LONGEST = 1000  # characters; a longer expression is not a conversion of units
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _FUNCTIONS: dict[str, Callable[[Matrix], Matrix]] = {
     "abs": np.abs,

@@ -17,6 +17,8 @@ from peerwatt.scenarios.importers.matpower_grid import (
     read_grid,
 )
 
+_BUSES_NAMED = 20  # keeps the error about islands short
+
 
 def import_dispatch(path: Path, encoding: str | None = None) -> Imported:
     """One agent for each generator in service, and no lines."""
@@ -88,7 +90,9 @@ def _live_graph(grid: CaseGrid, lines: list[Keys], used: set[int]) -> nx.Graph:
     live = [buses for buses in islands if buses & used]
     if len(live) > 1:
         cut_off = sorted(set().union(*live[1:]))
-        listed = ", ".join(map(str, cut_off[:20])) + (", …" if len(cut_off) > 20 else "")
+        listed = ", ".join(map(str, cut_off[:_BUSES_NAMED])) + (
+            ", …" if len(cut_off) > _BUSES_NAMED else ""
+        )
         raise InputError(
             f"{grid.case.path}: the grid falls into {len(live)} islands, and agents talk only "
             f"along lines; no line in service reaches bus {listed}. Mark such buses as isolated "

@@ -14,6 +14,8 @@ _PIECEWISE, _POLYNOMIAL = 1, 2
 _SEGMENTS = 64  # for a polynomial above the second degree
 _HIGHEST_DEGREE = 10
 _ROUNDING = 1e-3  # a cost curve this close to convex is taken to be convex but for rounding
+_NOISE = 1e-7  # a curve this close to convex is made convex without a note
+_LARGEST = 1e15  # a larger coefficient is refused like an infinite one
 
 
 def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: float) -> Keys:
@@ -25,7 +27,7 @@ def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: fl
     if not 0 <= numbers <= costs.shape[1] - 4 or count != int(count):
         raise case.error("gencost", row, f"it announces {count:g} terms, and does not hold them")
     values = costs[row, 4 : 4 + int(numbers)]
-    if not (np.abs(values) < 1e15).all():
+    if not (np.abs(values) < _LARGEST).all():
         raise case.error("gencost", row, "a cost is not a finite number of a usable size")
     shift = min(low, 0.0)
     if model == _PIECEWISE:
@@ -59,7 +61,7 @@ def _piecewise(case: CaseFile, row: int, points: list[CostPoint]) -> Keys:
     excess = excess_over(hull, points)
     if excess > _ROUNDING:
         raise case.error("gencost", row, "the cost is not convex: its slope falls as output rises")
-    if excess > 1e-7:
+    if excess > _NOISE:
         case.notes.append(
             f"the cost of generator {row + 1} is not quite convex; lowered by {excess:.1e} of its "
             "size at most"

@@ -29,7 +29,9 @@ _COLUMNS = {
 }
 _MAY_BE_INFINITE = {("gen", "PMAX"), ("branch", "RATE_A"), ("dcline", "PMIN"), ("dcline", "PMAX")}
 _ISOLATED = 4
-_LARGEST = 1e15
+_LARGEST = 1e15  # a larger number counts as infinite
+_AMPLE_FACTOR = 10  # times all that could be drawn, so that a bound that we add does not bind
+_NO_ANGLE_LIMIT = 360  # degrees; an ANGMIN or ANGMAX of this size, or of 0, means no limit
 
 
 class CaseBus(NamedTuple):
@@ -63,9 +65,9 @@ class CaseGrid:
 
     @property
     def ample(self) -> float:
-        """A bound for what the file leaves unbounded: ten times all that could be drawn."""
+        """A bound for what the file leaves unbounded, far above all that could be drawn."""
         loads = sum(abs(bus.demand) + abs(bus.shunt) for bus in self.buses.values())
-        return tidy(10 * (loads + sum(abs(row[3]) for row in _rows(self.case, "gen"))))
+        return tidy(_AMPLE_FACTOR * (loads + sum(abs(row[3]) for row in _rows(self.case, "gen"))))
 
 
 def read_grid(case: CaseFile) -> CaseGrid:
@@ -137,7 +139,10 @@ def read_branches(grid: CaseGrid) -> list[Keys]:
     grid.note_left_out("branch", left_out)
     grid.note_left_out("branch", loops, "from a bus to itself")
     table = case.table("branch")
-    if table is not None and ((np.abs(table[:, 11:13]) < 360) & (table[:, 11:13] != 0)).any():
+    if (
+        table is not None
+        and ((np.abs(table[:, 11:13]) < _NO_ANGLE_LIMIT) & (table[:, 11:13] != 0)).any()
+    ):
         case.notes.append("the limits on angle differences (ANGMIN, ANGMAX) are not applied")
     return lines
 

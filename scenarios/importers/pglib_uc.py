@@ -19,9 +19,9 @@ from peerwatt.scenarios.importers.imported import (
 from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.records import parse_json
 
-# The bounds also refuse NaN and infinity, which Python's JSON lets through.
-Number = Annotated[float, msgspec.Meta(ge=-1e15, le=1e15)]
-Power = Annotated[float, msgspec.Meta(ge=0, le=1e15)]
+_LARGEST = 1e15  # the bounds also refuse NaN and infinity, which Python's JSON lets through
+Number = Annotated[float, msgspec.Meta(ge=-_LARGEST, le=_LARGEST)]
+Power = Annotated[float, msgspec.Meta(ge=0, le=_LARGEST)]
 T = TypeVar("T")
 
 

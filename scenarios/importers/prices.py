@@ -18,6 +18,7 @@ from peerwatt.scenarios.tables.units import parse_price_unit
 _FLAG_PREFIX = "--price-"
 _PRICE = re.compile(r"\w*(price|preis|pris|prijs)\w*|prix|precio|prezzo|tariff?|rate|lmp|rrp|cost")
 _MOST_PER_KWH = 3  # prices that all stay below this are per kWh: too low for cents or per MWh
+_ROWS_IN_A_DAY = (24, 48, 96)  # hourly, half-hourly or quarter-hourly prices
 
 
 def read_prices(
@@ -44,7 +45,7 @@ def read_prices(
     if values.profile is None:
         # Without times, a row's length is known only if the rows make up exactly one day.
         count = len(values.by_row)
-        if count not in (24, 48, 96) or spec.day:
+        if count not in _ROWS_IN_A_DAY or spec.day:
             raise table.error(
                 f"has no column of times, so it must be one day of 24, 48 or 96 prices, with no "
                 f"--price-day; it has {count}. --price-time-column names such a column"

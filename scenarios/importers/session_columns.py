@@ -25,6 +25,8 @@ _NOT_ENERGY = re.compile(r"price|cost|fee|preis|kosten|pris|per|rate|tariff|capa
 _HOURS_IN = {"h": 1.0, "hr": 1.0, "hrs": 1.0, "hours": 1.0, "s": 1 / 3600, "sec": 1 / 3600}
 _HOURS_IN |= {"seconds": 1 / 3600, "min": 1 / 60, "mins": 1 / 60, "minutes": 1 / 60}
 _MOST_KWH = 1000  # more than any car takes, so a column of such numbers is in another unit
+# A column without a unit is taken for kWh only if its median is a plausible session in kWh.
+_LOWEST_MEDIAN_KWH, _HIGHEST_MEDIAN_KWH = 0.1, _MOST_KWH / 5
 
 
 Kind = TypeVar("Kind", bound=Column)
@@ -113,7 +115,11 @@ def read_energies(
     if choices.energy_unit:
         unit = parse_unit(choices.energy_unit)
     typical = known[len(known) // 2] * (unit.size if unit else 1)
-    if unit is None and not choices.energy_unit and 0.1 < typical < _MOST_KWH / 5:
+    if (
+        unit is None
+        and not choices.energy_unit
+        and _LOWEST_MEDIAN_KWH < typical < _HIGHEST_MEDIAN_KWH
+    ):
         notes.append(f"energy: {column.name!r}, taken for kWh by its size (else --energy-unit)")
         return column, numbers.values
     if unit is None or not unit.is_energy or (typical > _MOST_KWH and not choices.energy_unit):

@@ -16,7 +16,9 @@ from peerwatt.scenarios.tables.table import Column, Table
 from peerwatt.scenarios.tables.time_columns import TimeColumn, role_of
 
 MAX_STAY = timedelta(days=31)
-_MOST_ENERGY = 1e6
+_MOST_ENERGY = 1e6  # kWh; a session of this much is left out as a faulty reading
+_LONGEST_DURATION = 1e4  # hours; above MAX_STAY, but small enough not to overflow a date
+_REASONS_NAMED = 5  # keeps the error for a day without sessions short
 
 
 class Session(NamedTuple):
@@ -61,7 +63,7 @@ def read_day(table: Table, day: date, choices: ColumnChoices, notes: list[str]) 
             sessions.append(Session(row, arrive, depart, kwh))
     reasons = [f"left out {table.place(rows)}: {why}" for why, rows in left_out.items()]
     if not sessions:
-        raise table.error("; ".join([_no_session(day, arrivals), *reasons[:5]]))
+        raise table.error("; ".join([_no_session(day, arrivals), *reasons[:_REASONS_NAMED]]))
     others = len(arrivals) - len(sessions) - sum(map(len, left_out.values()))
     notes += [*reasons, f"{len(sessions)} sessions begin on {day}, and {others} on other days"]
     sessions.sort(key=lambda session: session.arrive)
@@ -76,7 +78,7 @@ def _read_stays(
         arrivals = _on_local_clock(read_moments(table, [arrival], notes)[0], arrival, zone)
         hours = read_durations(table, end, notes)
         return arrivals, [
-            arrive + timedelta(hours=min(max(stay, 0), 1e4))
+            arrive + timedelta(hours=min(max(stay, 0), _LONGEST_DURATION))
             if arrive and stay is not None
             else None
             for arrive, stay in zip(arrivals, hours, strict=True)

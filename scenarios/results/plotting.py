@@ -14,6 +14,7 @@ from peerwatt.scenarios.results.stacking import COLOURS, layers
 
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
+ERROR_FLOOR = 1e-4  # times the tolerance; smaller errors are drawn there, as a log axis has no 0
 
 
 def plot(result: ResultFields) -> Figure:
@@ -86,7 +87,7 @@ def _bus_prices(axes: Axes, result: ResultFields) -> None:
 
 
 def _convergence(axes: Axes, result: ResultFields) -> None:
-    rounds, floor = [check.round for check in result.trace], result.tolerance * 1e-4
+    rounds, floor = [check.round for check in result.trace], result.tolerance * ERROR_FLOOR
     for key, colour in (("gap", BLUE), ("violation", ORANGE)):
         values = np.array([getattr(check, key) for check in result.trace], float)
         marker = "." if len(rounds) < 40 else ""

@@ -16,6 +16,8 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.solving.program import Program, Triplets
 
 _EQUALITY = 5  # DAQP's code for it
+_SNAP = 1e-9  # an interior-point solution this close to a bound is moved onto it
+_FILL_TOLERANCE = 1e-9  # relative; an amount this far out of range is put down to rounding
 
 
 class Region(NamedTuple):
@@ -90,7 +92,7 @@ class SparseQp:
             return None
         # Snap to the bounds: PIQP stops just short of them, which matters if the cost is steep.
         x, low, high = self._solver.result.x, self._region.low, self._region.high
-        return np.where(x - low < 1e-9, low, np.where(high - x < 1e-9, high, x))
+        return np.where(x - low < _SNAP, low, np.where(high - x < _SNAP, high, x))
 
 
 class Lp:
@@ -146,7 +148,7 @@ def fill(program: Program, linear: Vector) -> Vector | None:
     gainful = least + spans[linear[order] < 0].sum()
     amount = min(max(gainful, program.row_low[0]), program.row_high[0]) - least
     ends = spans.cumsum()
-    if not -1e-9 * ends[-1] <= amount <= (1 + 1e-9) * ends[-1]:
+    if not -_FILL_TOLERANCE * ends[-1] <= amount <= (1 + _FILL_TOLERANCE) * ends[-1]:
         return None
     x = program.low.copy()
     x[order] += np.minimum(np.maximum(amount - ends + spans, 0), spans) / weights[order]

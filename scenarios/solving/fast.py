@@ -15,6 +15,7 @@ from peerwatt.scenarios.solving.program import Program, Triplets
 from peerwatt.scenarios.solving.prox import Prox
 
 MAX_QUICK = 2000  # variables; a solve of more may keep the event loop waiting
+SLOW_AFTER_FALLBACKS = 3  # a problem that has needed cvxpy this often no longer counts as quick
 
 
 def local_solver(template: ModelTemplate) -> tuple["FastLocal | GeneralLocal", Layout]:
@@ -43,7 +44,7 @@ class FastLocal:
 
     @property
     def quick(self) -> bool:
-        return self._program.q.size <= MAX_QUICK and self.fallbacks < 3
+        return self._program.q.size <= MAX_QUICK and self.fallbacks < SLOW_AFTER_FALLBACKS
 
     @property
     def strictly_convex(self) -> bool:

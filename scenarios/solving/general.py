@@ -12,6 +12,9 @@ from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.protocol.problem import NOTHING, GeneratingUnit, Point, Scales, Vector
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, ModelTemplate, expression
 
+NEGLIGIBLE = 1e-9  # a measured power or price up to this is solver noise, and counts as 0
+DISTINCT = 1e-6  # relative to the power; two closer points are too close to measure a slope
+
 
 def solve(problem: Any, prefer_simplex: bool = False) -> str:
     """Returns optimal, infeasible or unbounded."""
@@ -69,11 +72,11 @@ class GeneralLocal:
         price = 0.0
         if (
             len(points) == 2
-            and (apart := np.abs(points[0].use - points[1].use).sum()) > 1e-6 * power
+            and (apart := np.abs(points[0].use - points[1].use).sum()) > DISTINCT * power
         ):
             price = abs(points[0].cost - points[1].cost) / apart
-        price = price if price > 1e-9 else 0.0
-        return Scales(self._power or (power if power > 1e-9 else 0.0), price, price, 0.0)
+        price = price if price > NEGLIGIBLE else 0.0
+        return Scales(self._power or (power if power > NEGLIGIBLE else 0.0), price, price, 0.0)
 
     def set_share(self, share: Coupling, power: float) -> None:
         with CVXPY_LOCK:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Vector
 
+FEASIBILITY_TOLERANCE = 1e-9  # relative; bounds that cross by less are rounding, not infeasibility
+
 Mask = NDArray[np.bool_]
 
 
@@ -109,7 +111,7 @@ class Program:
         missed = np.concatenate([low - high, self.row_low[empty], -self.row_high[empty]])
         if missed.max(initial=0) > 0:
             numbers = np.concatenate([low, high, self.use0, [1.0]])
-            if missed.max() > 1e-9 * np.abs(numbers[np.isfinite(numbers)]).max():
+            if missed.max() > FEASIBILITY_TOLERANCE * np.abs(numbers[np.isfinite(numbers)]).max():
                 raise InfeasibleError
         kept = counts > 1
         return replace(

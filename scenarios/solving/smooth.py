@@ -15,6 +15,9 @@ from peerwatt.scenarios.solving.fast import local_solver
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, joined
 
 MAX_PROBED = 50  # variables; extracting a quadratic takes one slow cvxpy gradient for each
+FAR = 1e4  # the set's extent is found by projecting the points ±FAR onto it
+UNBOUNDED = 1e3 * 9  # a projection that stays this far out means that the set is unbounded there
+DISTINCT = 1e-9  # two closer points are too close to measure a curvature
 
 
 class Function:
@@ -109,8 +112,8 @@ class SmoothPart:
 
     def scales(self) -> Scales:
         """Estimate size, slope and curvature from two far-apart points of the agent's set."""
-        ends = [self.project_own(np.full(self.size, far)) for far in (-1e4, 1e4)]
-        ends = [end if np.abs(end).max() < 1e3 * 9 else end / 1e4 for end in ends]
+        ends = [self.project_own(np.full(self.size, far)) for far in (-FAR, FAR)]
+        ends = [end if np.abs(end).max() < UNBOUNDED else end / FAR for end in ends]
         one, other = (self.project_own(0.9 * a + 0.1 * b) for a, b in (ends, ends[::-1]))
         apart = float(np.linalg.norm(one - other))
         power = float(np.abs(ends).mean())
@@ -122,7 +125,9 @@ class SmoothPart:
             return Scales(power, 0.0, 0.0, 0.0)
         slope = float(np.abs(gradients).mean())
         curvature = float(np.linalg.norm(gradients[0] - gradients[1])) + slope
-        return Scales(power, slope, 0.0, coupling + (curvature / apart if apart > 1e-9 else 0.0))
+        return Scales(
+            power, slope, 0.0, coupling + (curvature / apart if apart > DISTINCT else 0.0)
+        )
 
     @cached_property
     def _limits(self) -> Function:

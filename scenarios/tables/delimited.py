@@ -26,6 +26,8 @@ _SEPARATORS = "\t;|,"  # the comma last, as it also occurs inside numbers
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "none": ONE_COLUMN}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totalt|average|mean)\b", re.I)
 _SNIFF_CHARACTERS = 2**20
+_SNIFF_COLUMNS = 50  # bounds the work of scoring a separator on a wide file
+_TOTAL_ROWS = 3  # only this many rows at the end can be totals; an earlier "Total" is data
 
 
 def read_delimited(text: str, path: Path, settings: ReadOptions) -> Table:
@@ -81,7 +83,9 @@ def _data_rows(body: list[Row], header: Row, width: int) -> tuple[list[Row], dic
             why = _TOO_WIDE
         elif header is not body[0] and row.cells == header.cells:
             why = "the header again"
-        elif index >= max(1, len(body) - 3) and _TOTAL.match(next(filter(None, row.cells), "")):
+        elif index >= max(1, len(body) - _TOTAL_ROWS) and _TOTAL.match(
+            next(filter(None, row.cells), "")
+        ):
             why = "a total"
         else:
             kept.append(row)
@@ -172,4 +176,4 @@ def _data_cells(rows: list[Row]) -> int:
     """A separator's score: how many cells are numbers or times, in rows of the usual width."""
     width = _usual_width(rows)
     regular = [row for row in rows if len(row.cells) == width > 1]
-    return sum(holds_data(cell) for row in regular for cell in row.cells[:50])
+    return sum(holds_data(cell) for row in regular for cell in row.cells[:_SNIFF_COLUMNS])

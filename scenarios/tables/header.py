@@ -11,6 +11,7 @@ from peerwatt.scenarios.tables.table import is_missing
 _UNIT = re.compile(
     r"[\[(].*[\])]|(\S{1,5} ?/ ?)?[kMG]?Wh?(/m2)?|°\w|%|h|min|s|UTC|[A-Z]{3}|[ymdhs:./ -]{5,}", re.I
 )
+_UNIT_CHARACTERS = 40  # a cell this long is not a unit, even if it is in brackets
 
 
 class Row(NamedTuple):
@@ -92,7 +93,7 @@ def _typed_columns(rows: list[list[str]]) -> dict[int, str]:
 
 def _states_units(row: Row) -> bool:
     filled = [cell for cell in row.cells if not is_missing(cell)]
-    units = sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in filled)
+    units = sum(len(cell) < _UNIT_CHARACTERS and bool(_UNIT.fullmatch(cell)) for cell in filled)
     return units > 0 and 2 * units >= len(filled) and not any(map(holds_data, filled))
 
 

@@ -19,7 +19,8 @@ _WELL_FORMED = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d\d)*([, '’]\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?"),
 }
-_LONGEST = 60
+_LONGEST = 60  # characters; a longer cell is not tried as a number
+_COLUMNS_CONSULTED = 50  # bounds the search of a wide file for evidence of the decimal mark
 
 
 class Numbers(NamedTuple):
@@ -111,7 +112,10 @@ def _decimal_mark(
     if (mark, table.separator) == (".", ","):
         return mark
     elsewhere = _proofs(
-        _spell(each) for other in table.columns[:50] if is_numeric(other) for each in other.sample
+        _spell(each)
+        for other in table.columns[:_COLUMNS_CONSULTED]
+        if is_numeric(other)
+        for each in other.sample
     )
     if len(elsewhere) == 1:
         return next(iter(elsewhere))

@@ -10,10 +10,13 @@ from peerwatt.scenarios.tables.delimited import read_delimited
 from peerwatt.scenarios.tables.records import read_records
 from peerwatt.scenarios.tables.table import Column, ReadOptions, Table
 
+_HEAD_CHARACTERS = 1000  # the start of the file, which tells XML and JSON from CSV
+_VALUES_NAMED = 10  # keeps the error short when `where` matches no row
+
 
 def read_table(path: Path, settings: ReadOptions) -> Table:
     text, code_page = read_text_with_guess(path, settings.encoding)
-    head = text[:1000].lstrip()
+    head = text[:_HEAD_CHARACTERS].lstrip()
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     if re.match(r"<[?!a-zA-Z]\w*[\s>]", head):
@@ -31,7 +34,7 @@ def read_table(path: Path, settings: ReadOptions) -> Table:
 def _keep_rows(table: Table, column: Column, value: str) -> Table:
     rows = [row for row, cell in enumerate(column.cells) if cell.casefold() == value.casefold()]
     if not rows:
-        seen = ", ".join(map(repr, list(dict.fromkeys(column.cells))[:10]))
+        seen = ", ".join(map(repr, list(dict.fromkeys(column.cells))[:_VALUES_NAMED]))
         raise table.error(f"no row has {value!r} in {column.name!r}, which holds {seen}")
     return replace(
         table,

@@ -13,6 +13,8 @@ from peerwatt.scenarios.tables.timeline import Timeline
 
 Floats = NDArray[np.float64]
 _HOLES_NAMED = 5
+_END_TOLERANCE = 1e-3  # seconds; a horizon may overrun the file by this much, for rounding
+_MAX_REPEATED_EDGES = 10**7  # bounds the memory used to repeat a file's last day
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,19 @@ def resample(
     begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
     period = min(DAY, end - begin)
     is_daily = not timeline.dated and period == DAY
-    if edges[0] < begin or (edges[-1] > end + 1e-3 and not (extend or is_daily)):
+    if edges[0] < begin or (edges[-1] > end + _END_TOLERANCE and not (extend or is_daily)):
         raise uncovered(profile, float(edges[0]), float(edges[-1]))
 
     low, high = np.searchsorted(timeline.starts, edges[[0, -1]])
     cuts = [edges, timeline.starts[low:high], timeline.ends[max(low - 1, 0) : high]]
-    if edges[-1] > end + 1e-3:
+    if edges[-1] > end + _END_TOLERANCE:
         if not is_daily:
             what = "day repeats" if period == DAY else f"{period / 3600:g} hours repeat"
             notes.append(f"ends at {timeline.spell(end)}; its last {what} from there on")
         tail = np.concatenate([timeline.starts, timeline.ends])
         tail = np.unique(np.append(tail[tail > end - period], end))
         first_lap, last_lap = (max(0, int((edge - end) // period)) for edge in edges[[0, -1]])
-        if (last_lap - first_lap) * tail.size > 10**7:
+        if (last_lap - first_lap) * tail.size > _MAX_REPEATED_EDGES:
             raise uncovered(profile, float(edges[0]), float(edges[-1]))
         cuts += [(tail + period * np.arange(first_lap, last_lap + 2)[:, None]).ravel()]
     cut = np.unique(np.clip(np.concatenate(cuts), edges[0], edges[-1]))

@@ -16,6 +16,10 @@ from peerwatt.scenarios.tables.time_columns import (
 )
 
 _PERIODS_A_DAY = (24, 48, 96, 288)
+_LAST_HOUR = 23  # hours that reach neither 0 nor this could be counted from 0 or from 1
+_OFFSET_LIMIT = 15 * zones.HOUR  # no time zone is this far from UTC
+_ROLLOVER = 6 * zones.HOUR  # a time of day that falls back by more than this is on the next day
+_CLOCK_CHANGE = 3600  # seconds; an end further than this before its start is on the next day
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,7 @@ def _length(start: datetime | None, end: datetime | None) -> float:
     if start is None or end is None or (start.tzinfo is None) != (end.tzinfo is None):
         return 0
     seconds = (end - start).total_seconds()
-    if start.date() == end.date() and seconds < -3600:
+    if start.date() == end.date() and seconds < -_CLOCK_CHANGE:
         seconds += DAY  # 23:00 - 00:00
     return 60 * -(-seconds // 60) + (60 if end.minute == 59 and not end.second else 0)
 
@@ -117,7 +121,7 @@ def _with_offset(local: datetime | None, in_utc: datetime | None) -> datetime | 
     if local is None or in_utc is None:
         return None
     offset = local.replace(tzinfo=None) - in_utc.replace(tzinfo=None)
-    return local.replace(tzinfo=timezone(offset)) if abs(offset) < 15 * zones.HOUR else None
+    return local.replace(tzinfo=timezone(offset)) if abs(offset) < _OFFSET_LIMIT else None
 
 
 def _roll_over_midnight(stamps: Moments) -> Moments:
@@ -126,7 +130,7 @@ def _roll_over_midnight(stamps: Moments) -> Moments:
     for stamp in stamps:
         if stamp:
             stamp = stamp.replace(tzinfo=None)
-            if previous and previous - stamp > 6 * zones.HOUR:
+            if previous and previous - stamp > _ROLLOVER:
                 days += timedelta(days=1)
             previous = stamp
         rolled.append(stamp + days if stamp else None)
@@ -152,7 +156,7 @@ def _count_periods(
     counts_periods = bool(column.words & {"period", "periode", "periodo", "interval", "sp"})
     if per_day is None or (counts_periods and max(seen) < per_day - per_day // 24):
         raise table.error(f"cannot tell how long a period of {column.name!r} is: no day is whole")
-    if stamps_mark is None and 0 not in seen and max(seen) < 23 and column.role is None:
+    if stamps_mark is None and 0 not in seen and max(seen) < _LAST_HOUR and column.role is None:
         option = table.settings.option
         raise table.error(
             f"hour 1 of {column.name!r} could begin or end at 01:00; "

@@ -19,6 +19,7 @@ from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
 
 Quantity = Literal["price", "power", "other"]
 _LARGEST = 1e11  # beyond any price or power; such a number is a fault or a mark for "missing"
+_CLOCK_CHANGES_NOTED = 2  # a year has two
 
 
 class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -136,7 +137,7 @@ def _note_clock_change(profile: Profile, edges: NDArray[np.float64], notes: list
         raise profile.error(f"the horizon must end before the year {YEARS[-1]}")
     low, high = np.searchsorted(timeline.starts, edges[[0, -1]])
     shifts = np.diff(timeline.offsets[low:high])
-    for row in np.flatnonzero(shifts)[:2]:
+    for row in np.flatnonzero(shifts)[:_CLOCK_CHANGES_NOTED]:
         day = timeline.clock(timeline.starts[low + row + 1]).date()
         notes.append(
             f"{day} has {24 - shifts[row] / 3600:g} hours, as the clocks change; "

@@ -20,6 +20,7 @@ from peerwatt.scenarios.tables.units import Unit, stated_unit
 
 CACHED_TABLES = 4
 CACHED_COLUMNS = 256
+_STEP_TOLERANCE = 0.5  # minutes; rows spaced this close to the slot's length get no warning
 
 
 class File(NamedTuple):
@@ -162,7 +163,7 @@ def _note_other_step(file: File, source: Source, notes: list[str]) -> None:
     if times and any(times.stamps):
         timeline = _timeline(times, frozenset(), source.minutes)
         step = float(np.median(timeline.ends - timeline.starts)) / 60
-        if abs(step - source.minutes) > 0.5:
+        if abs(step - source.minutes) > _STEP_TOLERANCE:
             notes.append(
                 f"its rows are {step:g} minutes apart, but each is used for one slot of "
                 f"{source.minutes:g}; to go by time, give the horizon a start, or "

@@ -12,7 +12,10 @@ from typing import NamedTuple
 DAY = 86_400
 ORDERS = ("dmy", "mdy", "ymd")
 YEARS = range(1900, 2200)
-_LONGEST = 100
+_LONGEST = 100  # characters; a longer cell is not tried as a time
+_LARGEST_OFFSET = 14 * 60  # minutes; no time zone is further from UTC
+_MONTH_LETTERS = 3  # the shortest abbreviation of a month, as in "Jan"
+_PIVOT_YEAR = 1970  # a two-digit year is in the hundred years from this one
 
 # English, German, French, Spanish, Italian, Dutch and Scandinavian, without accents.
 _MONTH_NAMES = (
@@ -75,7 +78,7 @@ def parse_stamp(cell: str) -> Stamp | None:
         hour = hour % 12 + (12 if time["half"] in "pP" else 0)
     seconds = 3600 * hour + 60 * minute + second
     offset = 60 * int(time["hours"] or 0) + int(time["minutes"] or 0)
-    if seconds > DAY or minute > 59 or second > 60 or offset > 14 * 60:
+    if seconds > DAY or minute > 59 or second > 60 or offset > _LARGEST_OFFSET:
         return None
     zone = None
     if time["sign"]:
@@ -155,13 +158,13 @@ def _month(word: str) -> int | None:
         for number, names in enumerate(_MONTH_NAMES, 1)
         if any(name.startswith(word) for name in names.split())
     ]
-    return months[0] if len(word) >= 3 and len(months) == 1 else None
+    return months[0] if len(word) >= _MONTH_LETTERS and len(months) == 1 else None
 
 
 def _date(year: str, month: str, day: str) -> date | None:
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
-    full_year = int(year) if len(year) == 4 else 1970 + (int(year) - 70) % 100
+    full_year = int(year) if len(year) == 4 else _PIVOT_YEAR + (int(year) - _PIVOT_YEAR) % 100
     try:
         return date(full_year, int(month), int(day)) if full_year in YEARS else None
     except ValueError:

@@ -25,6 +25,14 @@ DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|ela
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _WIDEST = 200  # only this many columns are searched for times; a file may have one per home
+_NEARLY_ALL = 0.9  # the share of cells that must fit a period column, which allows a few faults
+# Recognising an unnamed period column takes this many steps within a date, in this many rows.
+_COUNTING_STEPS, _COUNTING_ROWS = 20, 100
+_SPAN_SAMPLE = 24  # cells tried as spans such as `10:00-11:00`
+_OFFSETS_IN_A_ZONE = 2  # summer and winter; more distinct values are span ends, not UTC offsets
+_LONGEST_SPAN = 3600  # seconds; with only two ends, a longer span is read as a UTC offset
+_FIRST_SERIAL, _LAST_SERIAL = 30_000, 80_000  # a spreadsheet's day numbers from 1982 to 2119
+_FIRST_UNIX, _LAST_UNIX = 6e8, 4e9  # 1989 to 2096, so only one of s, ms, µs and ns can fit
 
 
 @dataclass(frozen=True)
@@ -123,7 +131,7 @@ def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list
             return [TimeColumn(column.name, column.cells, "clock")]
         timed = any(stamp.seconds or stamp.zone for stamp in stamps)
         return [TimeColumn(column.name, column.cells, "moment" if timed else "date")]
-    numbered = sum(period_number(cell) is not None for cell in sample) > 0.9 * len(sample)
+    numbered = sum(period_number(cell) is not None for cell in sample) > _NEARLY_ALL * len(sample)
     if numbered and (chosen or says(column, _PERIOD_WORD)):
         return [TimeColumn(column.name, column.cells, "period")]
     return []
@@ -139,13 +147,13 @@ def _counts_within_days(column: Column, dates: TimeColumn) -> bool:
     """A column that counts in ones within each date is the hour or period, whatever its name."""
     if dates.kind != "date":
         return False
-    rows = list(zip(dates.cells[:100], map(period_number, column.cells), strict=False))
+    rows = list(zip(dates.cells[:_COUNTING_ROWS], map(period_number, column.cells), strict=False))
     steps = [
         abs(late - early)
         for (day, early), (next_day, late) in pairwise(rows)
         if day == next_day and early is not None and late is not None
     ]
-    return len(steps) >= 20 and steps.count(1) > 0.9 * len(steps)
+    return len(steps) >= _COUNTING_STEPS and steps.count(1) > _NEARLY_ALL * len(steps)
 
 
 def _holds_zones(column: Column) -> bool:
@@ -153,12 +161,15 @@ def _holds_zones(column: Column) -> bool:
 
 
 def _holds_spans(sample: list[str]) -> bool:
-    head = sample[:24]
+    head = sample[:_SPAN_SAMPLE]
     spans = [span for cell in head if (span := split_span(cell))]
     if 2 * len(spans) <= len(head):
         return False
     if not all(stamp and stamp.zone for stamp in map(parse_stamp, head)):
-        return not any(parse_stamp(cell) for cell in head) or len({e for _, e in spans}) > 2
+        return (
+            not any(parse_stamp(cell) for cell in head)
+            or len({e for _, e in spans}) > _OFFSETS_IN_A_ZONE
+        )
     # In `2024-01-01 10:00-11:00` the end could be a UTC offset, but an offset would not advance.
     lengths = Counter(
         ((last.seconds or 0) - (first.seconds or 0)) % DAY
@@ -166,7 +177,9 @@ def _holds_spans(sample: list[str]) -> bool:
         if (first := parse_stamp(start)) and (last := parse_stamp(end))
     )
     ends = {end for _, end in spans}
-    return len(ends) > 2 or (len(ends) == 2 and len(lengths) == 1 and max(lengths) <= 3600)
+    return len(ends) > _OFFSETS_IN_A_ZONE or (
+        len(ends) == _OFFSETS_IN_A_ZONE and len(lengths) == 1 and max(lengths) <= _LONGEST_SPAN
+    )
 
 
 def _number_as_text(cell: str, serial: bool) -> str:
@@ -176,10 +189,10 @@ def _number_as_text(cell: str, serial: bool) -> str:
     if re.fullmatch(r"(199|20\d)\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?", cell):
         return f"{cell[:8]}T{cell[8:].ljust(6, '0')}"
     number = float(cell.replace(",", "."))
-    if serial and 30_000 < number < 80_000:
+    if serial and _FIRST_SERIAL < number < _LAST_SERIAL:
         return (_SPREADSHEET_EPOCH + timedelta(seconds=round(number * DAY))).isoformat()
     for per_second in (1, 1e3, 1e6, 1e9):
-        if 6e8 < number / per_second < 4e9:
+        if _FIRST_UNIX < number / per_second < _LAST_UNIX:
             return (_EPOCH + timedelta(seconds=number / per_second)).isoformat()
     return ""
 

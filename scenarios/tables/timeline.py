@@ -13,6 +13,8 @@ from peerwatt.scenarios.tables.moments import NO_DATE
 from peerwatt.scenarios.tables.row_times import RowTimes
 from peerwatt.scenarios.tables.stamps import DAY
 
+_STEADY_RUN = 3  # this many equal gaps in a row are a change of step, not missing rows
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -120,7 +122,7 @@ def _lengths(
         return np.full(starts.size, step if dated else DAY), True
     # A run of equal gaps is regular too, as where hourly prices turn quarter-hourly.
     run = np.cumsum(np.append(True, gaps[1:] != gaps[:-1]))
-    steady = (np.bincount(run)[run] >= 3) | (np.abs(gaps - step) < step / 2)
+    steady = (np.bincount(run)[run] >= _STEADY_RUN) | (np.abs(gaps - step) < step / 2)
     if np.count_nonzero(steady) <= gaps.size / 2 or (not dated and not steady.all()):
         # No regular spacing, as in a tariff that lists only its changes.
         last = step if dated else max(distinct[0] + DAY - distinct[-1], 0) or step

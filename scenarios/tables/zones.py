@@ -19,6 +19,8 @@ _RULES = (
     "Pacific/Auckland",
     "America/Santiago",
 )
+_NIGHT_ENDS = 5  # all these zones change their clocks before this hour
+_RECENT = 20 * HOUR  # from midnight, this reaches back to just after the last night's clock change
 
 
 def parse_zone(name: str) -> tzinfo | None:
@@ -92,7 +94,7 @@ def rule_of_clock(walls: Sequence[datetime], step: timedelta) -> tzinfo | None:
 
 
 def _any_skipped(walls: Iterable[datetime], zone: tzinfo) -> bool:
-    return any(clock_shift(wall, zone) == HOUR for wall in walls if wall.hour < 5)
+    return any(clock_shift(wall, zone) == HOUR for wall in walls if wall.hour < _NIGHT_ENDS)
 
 
 def localise(walls: Iterable[datetime], zone: tzinfo) -> list[datetime]:
@@ -118,6 +120,6 @@ def on_clock_of(wall: datetime, moments: Iterable[datetime]) -> datetime:
     """Give `wall` the UTC offset of the last moment shortly before it, or else of the nearest."""
     by_distance = {moment.replace(tzinfo=None) - wall: moment for moment in moments}
     # Clocks change at night, so the day before is a surer guide than the morning after.
-    recent = [distance for distance in by_distance if -20 * HOUR <= distance <= timedelta()]
+    recent = [distance for distance in by_distance if -_RECENT <= distance <= timedelta()]
     nearest = max(recent) if recent else min(by_distance, key=abs)
     return wall.replace(tzinfo=fixed(by_distance[nearest]).tzinfo)

@@ -3,6 +3,8 @@
 const dark = matchMedia("(prefers-color-scheme: dark)");
 const touch = matchMedia("(pointer: coarse)");
 const narrow = matchMedia("(max-width: 600px)");
+const RELATIVE_NOISE = 1e-5; // of a chart's largest value; anything smaller is drawn as 0
+const ABSOLUTE_NOISE = 1e-9; // the same, for a chart that holds nothing but noise
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
 // Escapes a label, as Plotly interprets tags and entities. `chart` applies it to trace names.
@@ -131,5 +133,6 @@ function bars(time, name, values, color) {
 
 // Zeroes solver noise such as 1e-13, which would set an empty axis's scale or show on hover.
 function tidy(values, size = largest(values.map(Math.abs))) {
-  return values.map((value) => (Math.abs(value) < Math.max(1e-5 * size, 1e-9) ? 0 : value));
+  const noise = Math.max(RELATIVE_NOISE * size, ABSOLUTE_NOISE);
+  return values.map((value) => (Math.abs(value) < noise ? 0 : value));
 }

@@ -1,12 +1,14 @@
 // Gap and violation by round.
 
+const ERROR_FLOOR = 1e-4; // times the tolerance; the lowest value drawn, as a log axis has no 0
+
 function convergencePanel() {
   const plot = chart();
   const element = panel("Convergence", plot);
   element.draw = (trace, tolerance) => {
     plot.hidden = !trace.round.length;
     if (plot.hidden) return element.show("The agents check their progress every few rounds.");
-    const floor = tolerance * 1e-4;
+    const floor = tolerance * ERROR_FLOOR;
     const floored = [...trace.gap, ...trace.violation].some((v) => v != null && v < floor);
     element.show(
       "The gap bounds the distance to the optimum; the violation is how far a shared limit is " +

@@ -1,6 +1,8 @@
 // The report. It draws what report.py has put into the page.
 
 const MAX_STACKED = 8; // beyond this the schedule groups the agents, so a heatmap is added
+const SUPPLY_NOISE = 1e-3; // of the largest power; less supply gets no colour in the heatmap
+const EXPORT_NOISE = 0.01; // of a circuit's limit; with less export its lower limit is not drawn
 const { plan } = DATA;
 const infeasible = DATA.state === "infeasible";
 
@@ -31,7 +33,7 @@ function powerMapFigure() {
   const time = timeline(plan.time);
   const z = DATA.powers.map(([, power]) => tidy(power));
   const most = largest(z.map((row) => largest(row.map(Math.abs)))) || 1;
-  const supplies = z.some((row) => row.some((value) => value < -1e-3 * most));
+  const supplies = z.some((row) => row.some((value) => value < -SUPPLY_NOISE * most));
   const tones = [...(supplies ? ["orange"] : []), "page", "blue"];
   const trace = {
     type: "heatmap",
@@ -53,7 +55,7 @@ function circuitItem([title, circuit]) {
     const time = timeline(plan.time);
     const traces = [bars(time, "power", tidy(circuit.power), colour("blue"))];
     traces.push(...limitLines(time, "limit", circuit.limit));
-    if (circuit.power.some((value, k) => value < -0.01 * circuit.limit[k])) {
+    if (circuit.power.some((value, k) => value < -EXPORT_NOISE * circuit.limit[k])) {
       traces.push(
         ...limitLines(
           time,
