@@ -99,7 +99,7 @@ class NodeConfig(PublicConfig, frozen=True, kw_only=True):
     @property
     def roster(self) -> shared.SharedSettings:
         gone: shared.SharedSettings = {
-            shared.LEFT + name: (2**61, "", True) for name in self.retired
+            shared.LEFT + name: (shared.FINAL, "", True) for name in self.retired
         }
         return gone | shared.counter(shared.ENROLLED, self.members)
 

@@ -34,6 +34,7 @@ from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 
 TICKS_PER_TIMEOUT = 5  # so that a few late pings do not make a neighbour silent
+STALL = 0.5  # of the timeout; a longer gap between our own ticks means that we were frozen
 MAX_ROUND_TRIP = 3600  # seconds; a longer one is a step of the clock
 MAX_REASON = 500  # characters of a peer's text that we keep
 
@@ -140,7 +141,7 @@ class ProtocolAgent:
         timeout, changed = self.settings.timeout, False
         # After a stall of our own, or a step of the clock, the neighbours' silence is not their
         # fault.
-        stalled = not 0 <= now - self._last_tick <= timeout / 2
+        stalled = not 0 <= now - self._last_tick <= STALL * timeout
         self._last_tick = now
         for link in self.links.values():
             if link.heard or stalled:

@@ -12,12 +12,16 @@ from peerwatt.protocol.problem import Task, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 
+DIGITS = 9  # tariffs that agree to this many decimals are the same, however a machine rounded them
+NO_POWER = 1e100  # stands for ∞ in the search for the smallest agent, which skips idle ones
+
 
 @dataclass(frozen=True)
 class Sizes:
     """Penalties, steps and tolerances are derived from these, so nothing needs tuning.
 
-    Typical means the geometric mean, which one huge device cannot distort.
+    Typical means the geometric mean, which one huge device cannot distort. With a tariff, the
+    typical price is the tariff's mean.
     """
 
     agents: int
@@ -42,11 +46,11 @@ class Census:
 def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census]:
     coupling, own = task.coupling, task.local.scales
     member = task.member * (not ledger.leaving)
-    public = np.round([coupling.lower, coupling.upper, coupling.buy, coupling.sell], 9) + 0.0
+    public = np.round([coupling.lower, coupling.upper, coupling.buy, coupling.sell], DIGITS) + 0.0
     checksum = zlib.crc32(public.astype("<f8").tobytes())
     counts = [1, not shared.has_left(ledger.shared, me), ledger.plan is not None, own.response]
     logs = [own.power > 0, math.log(own.power or 1), own.price > 0, math.log(own.price or 1)]
-    maxima = np.array([own.steepest, -(own.power or 1e100), own.power, checksum, -checksum])
+    maxima = np.array([own.steepest, -(own.power or NO_POWER), own.power, checksum, -checksum])
     totals = yield from tree.total(np.concatenate([counts, logs, member]), maxima)
     agents, present, planned, response, powered, power, priced, price = totals[:8].tolist()
     steepest, least, most, high, low = totals[-5:].tolist()

@@ -24,7 +24,7 @@ class Progress:
     round: int = 0
     members: int = 0
     reason: str | None = None
-    own_reason: str | None = None  # may hold device data, so it never leaves this node
+    own_reason: str | None = None  # may hold device data, so it is never sent to peers
     finished: bool = False
     latest: Check | None = None  # once finished: the check of `proposal`
     proposal: Plan | None = None  # the certified plan, or the best there was

@@ -35,6 +35,9 @@ from peerwatt.scenarios.schema import (
 )
 
 _AGENT_KEYS = ("id", "device", "buses", "safe_power")
+# A line without a limit is bounded at this many times the power of all devices. Loops can carry
+# more than is injected.
+UNLIMITED_FLOW = 3
 
 
 def load(source: str | os.PathLike[str]) -> Scenario:
@@ -181,7 +184,7 @@ def _join_lines(
     lines, capacity = areas.checked_lines(file.line, owner_of), 0.0
     if any(abs(side) == float("inf") for line in lines for side in flow_range(line)):
         capacity = sum(_capacity(public, config, folder) for config in configs.values())
-    by_agent, ties = areas.split(lines, owner_of, 3 * capacity)
+    by_agent, ties = areas.split(lines, owner_of, UNLIMITED_FLOW * capacity)
     for name, area in by_agent.items():
         configs[name] = replace(configs[name], area=area)
     return lines, ties

@@ -37,7 +37,7 @@ class ProblemOwner(ABC):
 
     @abstractmethod
     def kinds(self, thorough: bool) -> set[str]:
-        """The kinds of problem that its own part allows. Only `thorough` may compile it."""
+        """The kinds of problem that this agent fits. It compiles its model only if `thorough`."""
 
     def build(self, ledger: Ledger) -> Task:
         formulation = self.formulate(ledger)

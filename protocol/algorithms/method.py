@@ -56,14 +56,16 @@ class Method(ABC):
         self.local = context.task.local
 
     @abstractmethod
-    def start(self) -> Steps[None]: ...
+    def start(self) -> Steps[None]:
+        """Set up the first iterate. It may exchange messages."""
 
     @abstractmethod
     def step(self, round: int) -> Steps[None]:
         """One round; the first is 0."""
 
     @abstractmethod
-    def estimate(self) -> Steps[Estimate]: ...
+    def estimate(self) -> Steps[Estimate]:
+        """The plan and price that the stop rule is to judge."""
 
     def signals(self) -> Vector:
         """At a check: numbers to be summed over the network for `steer`."""

@@ -12,6 +12,8 @@ from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.problem import Vector
 
 SHAPES = ("regular", "ring", "line", "grid", "star", "complete", "random")
+DEGREE = 4  # of the default graph: it survives the loss of a few agents, and stays shallow
+DENSITY = 2.6  # a random graph is almost surely connected with over 1 × ln n links an agent
 
 Edge = tuple[str, str]
 
@@ -80,7 +82,7 @@ def shaped(shape: str, agents: Sequence[str], seed: int = 0) -> list[Edge]:
     count = len(agents)
     side = math.ceil(math.sqrt(count))
     makers: dict[str, Callable[[int], Any]] = {
-        "regular": lambda seed: nx.random_regular_graph(min(4, count - 1), count, seed),
+        "regular": lambda seed: nx.random_regular_graph(min(DEGREE, count - 1), count, seed),
         "ring": lambda _: nx.cycle_graph(count),
         "line": lambda _: nx.path_graph(count),
         "grid": lambda _: nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side)).subgraph(
@@ -89,7 +91,7 @@ def shaped(shape: str, agents: Sequence[str], seed: int = 0) -> list[Edge]:
         "star": lambda _: nx.star_graph(count - 1),
         "complete": lambda _: nx.complete_graph(count),
         "random": lambda seed: nx.fast_gnp_random_graph(
-            count, min(1, 2.6 * math.log(count) / count), seed
+            count, min(1, DENSITY * math.log(count) / count), seed
         ),
     }
     while not nx.is_connected(graph := makers[shape](seed)):

@@ -12,6 +12,7 @@ SharedSettings = dict[str, tuple[int, str, Any]]
 
 ENROLLED = "enrolled"  # how many agents have ever been members
 WINDOW = "window"
+FINAL = 2**61  # a version that no clock reaches, for a setting that must never change again
 LEFT = "left/"  # followed by an id
 
 
@@ -66,7 +67,7 @@ def from_wire(raw: dict[str, Any]) -> SharedSettings:
     for key, entry in raw.items():
         if type(key) is not str or type(entry) is not list or len(entry) != 3:
             raise PeerError("a shared setting has the wrong shape")
-        if type(entry[0]) is not int or not 0 <= entry[0] < 2**62 or type(entry[1]) is not str:
+        if type(entry[0]) is not int or not 0 <= entry[0] < 2 * FINAL or type(entry[1]) is not str:
             raise PeerError(f"the setting {key[:80]!r} has a wrong version")
         if key in (ENROLLED, WINDOW) and (type(entry[2]) is not int or entry[2] != entry[0]):
             raise PeerError(f"the setting {key!r} must equal its version")

@@ -20,7 +20,7 @@ from peerwatt.protocol.stop.certificate import (
 # x may be 0 at the optimum. Its size is then taken as this part of the size of the agents' sets.
 SPAN_FLOOR = 0.1
 # A constraint gets a price only where its total is within this part of its terms' absolute sum.
-NEAR_LIMIT = 0.5
+NEAR_CONSTRAINT = 0.5
 
 
 class ConsensusCertificate(Certificate):
@@ -61,7 +61,7 @@ class ConsensusCertificate(Certificate):
         coupling, x = self.context.coupling, self._x
         objective, gross_cost, repair_cost, apart = sums[:4].tolist()
         total, gross = sums[4:].reshape(2, -1)
-        price = coupling.admissible(self._price, total, NEAR_LIMIT * gross)
+        price = coupling.admissible(self._price, total, NEAR_CONSTRAINT * gross)
         excess = coupling.excess(total)
         missed = np.abs(excess)
         span = max(float(np.abs(x).max()), SPAN_FLOOR * self.context.sizes.power)

@@ -50,7 +50,8 @@ class Decider:
         # No true bound is above the cost of a repaired plan. One that is came from rounding at a
         # far larger price, so the next bound replaces it.
         suspect = self._lower > now.objective + now.repair_cost
-        better = lower > NO_BOUND / 2 and (lower > self._lower or suspect)
+        bounded = lower > NO_BOUND / 2  # one agent's NO_BOUND outweighs all the others' values
+        better = bounded and (lower > self._lower or suspect)
         if better:
             self._lower = lower
         margins = least_along - now.allowed
@@ -59,6 +60,7 @@ class Decider:
         self._proofs += proven
         sharp = margins[proof] >= SHARP_PROOF * now.excess
         status = "not-converged" if last else ""
+        # A problem that is proved infeasible by less than the tolerance is still infeasible.
         if self._error(now) <= self._settings.tolerance and not self._proofs:
             status = "converged"
         elif proven and (sharp or self._proofs >= MAX_PROOFS or last):

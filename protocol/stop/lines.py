@@ -20,7 +20,7 @@ from peerwatt.protocol.stop.certificate import (
 # repair cost therefore also counts this part of their absolute sum.
 UNCANCELLED = 0.1
 # The second direction leaves out mismatches below this part of the worst, which are only noise.
-AT_FAULT = 1e-3
+MISMATCH_NOISE = 1e-3
 
 
 class LineCertificate(Certificate):
@@ -60,4 +60,4 @@ class LineCertificate(Certificate):
 
     def directions(self, hint: Vector) -> Vector:
         along = self._mismatch / (float(hint[0]) or 1.0)
-        return np.array([along, along * (np.abs(along) > AT_FAULT)])
+        return np.array([along, along * (np.abs(along) > MISMATCH_NOISE)])

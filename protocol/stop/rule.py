@@ -8,20 +8,28 @@ price λ,
 
     lower = Σ min (cost_i + λ·use_i) − max (λ·total − bill(total))
 
-is at most the optimum. Each agent finds its own minimum, so no model leaves its owner. A plan that
-misses a limit a little may be cheaper than the optimum, so we also estimate the `repair_cost` of
-removing that violation. With `size` for the size of the costs, a plan is converged when
+is at most the optimum. Each agent finds its own minimum, so no model leaves its owner. We keep the
+best bound so far. A plan that misses a limit a little may be cheaper than the optimum, so we also
+estimate the `repair_cost` of removing that violation. The violation is relative to the power moved
+under the limit, and `size` is |objective|, with a floor for costs that cancel. A plan is converged
+when
 
     gap = max(|objective − lower|, repair_cost) / size ≤ tolerance,   and   violation ≤ tolerance.
 
 No plan exists if, along some direction v, Σ min v·use_i is above all that the bounds allow. We try
-the direction of the violation. Its entries name the limits and slots at fault.
+two: the violation itself, and its signs. The entries of v name the limits and slots at fault. After
+one such proof the run cannot converge, but it goes on a little for a sharper one.
+
+With neither proof by `max_rounds`, the run ends as not converged, with the best plan that it saw.
 
 A check, every `CHECK_EVERY` rounds, has up to two trips through the tree:
 
 1. The agents sum their costs, uses and prices. The root works out the objective and the violation.
-2. If the limits are nearly met, or a bound is due for the trace, the root sends one price to all,
-   and they sum their minima. If the violation has stalled, they do so for the directions too.
+2. If the limits are nearly met, or a bound is due for the trace, the root sends a `hint`, from
+   which each agent takes its λ, and they sum their minima. If the violation has stalled, they do so
+   for the directions too.
+
+The first trip also carries the method's own sums up and its orders down, such as a restart.
 
 What always holds: the plan published is the very one that was certified, and all agents take the
 same verdict in the same round. `decider.py` has the root's thresholds. A `Certificate` supplies the
@@ -42,6 +50,7 @@ from peerwatt.protocol.stop.lines import LineCertificate
 from peerwatt.protocol.stop.verdict import Verdict
 
 CHECK_EVERY = 10  # a check costs about as many hops as this many rounds
+_ASKS = 2  # whether the root wants a bound, and a proof
 
 _CERTIFICATES: dict[str, type[Certificate]] = {
     "coupled": CoupledCertificate,
@@ -75,8 +84,8 @@ class StopRule:
             orders, hint = method.steer(sums[ours.sums.size :], round), assessment.hint
             wanted = decider.consider(assessment, round)
             answer = np.concatenate([wanted, decider.verdict().packed(), orders])
-        answer = yield from tree.scatter(answer, 2 + Verdict.SIZE + method.orders)
-        (bounding, proving), packed, orders = np.split(answer, [2, 2 + Verdict.SIZE])
+        answer = yield from tree.scatter(answer, _ASKS + Verdict.SIZE + method.orders)
+        (bounding, proving), packed, orders = np.split(answer, [_ASKS, _ASKS + Verdict.SIZE])
         if bounding:
             hint = yield from tree.scatter(hint, certificate.hint_size)
             minima = yield from self._context.net.solve(self._minima, hint, bool(proving))

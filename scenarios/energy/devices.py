@@ -45,7 +45,7 @@ class Devices:
         model, powers = LocalModel(0.0, [], None), []
         for index, device in enumerate(self.devices):
             with self._naming(index):
-                resource = device.build(self.horizon, _of_device(index, parameters))
+                resource = device.resource(self.horizon, _of_device(index, parameters))
             powers.append(expression(resource.power))
             model.constraints += resource.constraints
             model.cost += resource.cost if self._costed else 0.0

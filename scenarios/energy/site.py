@@ -26,7 +26,7 @@ from peerwatt.scenarios.solving.model import Layout, LocalModel, ModelTemplate, 
 # returns before anything else is served. Without a tariff, it pays `UNPRICED_URGENCY`.
 URGENCY = 100
 UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
-MAX_CARRIED = 10  # horizons; after a longer outage a device's state is a guess in any case
+MAX_CARRIED = 10  # states are carried through this many horizons; after that they are a guess
 
 
 @dataclass

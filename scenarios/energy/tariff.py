@@ -14,7 +14,7 @@ from peerwatt.scenarios.schema import PublicConfig, Series
 from peerwatt.scenarios.tables.series import Quantity
 
 GRID_KEYS = ("price", "export_price", "import_limit", "export_limit")
-AT_FAULT = 0.01  # a slot with less weight than this in a proof of infeasibility is not named
+NAMED_WEIGHT = 0.01  # a slot with less weight than this in a proof of infeasibility is not named
 
 
 class Block(NamedTuple):
@@ -99,7 +99,7 @@ class Tariff:
         horizon, faults = self.horizon, []
         for block, rows in zip(self.blocks, direction.reshape(-1, horizon.slots), strict=True):
             for key, sign, verb in ((block.upper_key, 1, "draw"), (block.lower_key, -1, "supply")):
-                if slots := np.flatnonzero(sign * rows > AT_FAULT).tolist():
+                if slots := np.flatnonzero(sign * rows > NAMED_WEIGHT).tolist():
                     faults.append(
                         f"{key} is too low for what the agents must {verb} in {horizon.name(slots)}"
                     )

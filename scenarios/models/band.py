@@ -11,9 +11,10 @@ from peerwatt.protocol.errors import InfeasibleError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 
-# Both are parts of what full power does to the state in one slot.
+# Both are fractions of how far the state can move in one slot.
 ROUNDING = 1e-6  # a state carried from the last plan may miss a bound by this much
 SOLVER_ROOM = 1e-7  # a bound that only full power can keep is eased, or solvers would fail on it
+JUST_REACHED = 1e-9  # a target this part above the most that is possible is rounding, and is met
 
 
 @dataclass

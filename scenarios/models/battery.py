@@ -15,7 +15,7 @@ import numpy as np
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
+from peerwatt.scenarios.models.band import JUST_REACHED, Band, kept_within, previous, returning
 from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
 
@@ -55,12 +55,14 @@ class Battery(Device, frozen=True, kw_only=True):
         )
         low, high, most = band.reachable(horizon, self._initial)
         parameters = returning(horizon, band, self._initial, (low, high), self._initial, 1.0)
-        if self._final > most * (1 + 1e-9):
+        if self._final > most * (1 + JUST_REACHED):
             words = f"cannot reach final = {self._final:g} {energy} in time: {most:.4g} at most"
             if not horizon.rolling:
                 raise InfeasibleError(words)
             horizon.warnings.append(words)
-        parameters["low"][-1] = max(parameters["low"][-1], min(self._final, most * (1 - 1e-9)))
+        parameters["low"][-1] = max(
+            parameters["low"][-1], min(self._final, most * (1 - JUST_REACHED))
+        )
         parameters |= {"initial": self._initial, "max_power": self.max_power}
         return parameters | {"gain": gain} | ({"drain": drain} if self.efficiency < 1 else {})
 

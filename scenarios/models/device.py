@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
@@ -32,6 +32,11 @@ class DevicePlan(NamedTuple):
     states: dict[str, Vector]
 
 
+class _NoKeys:
+    def __getattr__(self, key: str) -> Any:
+        raise TypeError(f"`build` reads self.{key}; pass it through `parameters` instead")
+
+
 class Device(TomlTable, frozen=True, kw_only=True):
     """The keys of a model. `build` is apart from `parameters` so that like devices compile once."""
 
@@ -42,12 +47,20 @@ class Device(TomlTable, frozen=True, kw_only=True):
     bus: str | None = None
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        """Check the keys and work out what `build` needs. A peak objective is not `costed`."""
+        """Check the keys and work out what `build` needs. `costed` is false for a peak."""
         raise NotImplementedError
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
-        """The model. Each parameter may be a number, an array or a cvxpy Parameter."""
+        """The model. Each parameter may be a number, an array or a cvxpy Parameter.
+
+        All devices of one model share what this compiles to, so it may read only `parameters` and
+        the number of slots. Reading a key of `self` raises, unless `shared` is false.
+        """
         raise NotImplementedError
+
+    def resource(self, horizon: Horizon, parameters: Parameters) -> Resource:
+        """`build`, with our keys hidden, so that they cannot leak into another device's model."""
+        return type(self).build(cast(Self, _NoKeys()) if self.shared else self, horizon, parameters)
 
     def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         """What to report beside the power. It may add to `horizon.warnings`."""

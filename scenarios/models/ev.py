@@ -15,6 +15,7 @@ import numpy as np
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.models.band import JUST_REACHED
 from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource
 from peerwatt.scenarios.schema import Fraction, NonNegative
 
@@ -36,7 +37,7 @@ class Ev(Device, frozen=True, kw_only=True):
         cap, due = self._stay(horizon)
         per_slot = horizon.hours * self.efficiency
         most = float(cap.sum()) * per_slot
-        if due > most * (1 + 1e-9) and self.shortfall_cost is None and not horizon.rolling:
+        if due > most * (1 + JUST_REACHED) and self.shortfall_cost is None and not horizon.rolling:
             raise InfeasibleError(
                 f"cannot receive energy = {due:g} {horizon.unit}h: its stay allows {most:.4g} at "
                 f"max_power = {self.max_power:g}, which is {due - most:.4g} short. Only the "
