@@ -99,7 +99,7 @@ def _check(result: Result) -> None:
     if result.horizon is None or not result.agents:
         return
     if result.horizon.slots < 1 or not 0 < result.horizon.minutes <= MAX_MINUTES:
-        raise InputError("damaged: horizon: slots and minutes must be above 0")
+        raise InputError("damaged: horizon: slots or minutes are out of range")
     for name, line in result.lines.items():
         if missing := {line.start, line.end} - result.bus_prices.keys():
             raise InputError(f"damaged: lines.{name}: bus_prices has no bus {min(missing)!r}")

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Work:
-    """A call that may take long. The driver runs it and hands the result to `ProtocolAgent.solved`."""
+    """A call that may take long. The driver runs it, and hands the result to `solved`."""
 
     call: Callable[[], Any]
 

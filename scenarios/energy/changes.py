@@ -1,4 +1,4 @@
-"""Changes that arrive while a node runs. Each `change_…` returns a new ledger, or raises InputError."""
+"""Changes to a running node. Each `change_…` returns a new ledger, or raises InputError."""
 
 from typing import Any
 

@@ -87,7 +87,7 @@ def test_each_node_gets_its_own_columns_of_a_shared_file(layout, fleet):
         site = make_owner(config, config.agent, fleet.out / name, live=False)
         ledger = site.first_ledger(2)
         assert site.tariff(ledger).price.tolist() == pytest.approx(PRICE)
-        assert site.formulate(ledger).template.statement().use.value.tolist() == pytest.approx(own)
+        assert site.formulate(ledger).template.model().use.value.tolist() == pytest.approx(own)
         held = everything_in(fleet.out / name).replace(",", ".")
         assert all(str(value) in held for value in own)
         assert not any(str(value) in held for value in others)

@@ -125,7 +125,7 @@ def test_the_command_exits_2_without_a_traceback(tmp_path):
 def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     path = tmp_path / "microgrid.toml"
     path.write_text(bundled.path("microgrid").read_text(), encoding, newline="\r\n")
-    assert loading.load(path).parts == loading.load("microgrid").parts
+    assert loading.load(path).configs == loading.load("microgrid").configs
 
 
 def test_a_guessed_code_page_is_said(tmp_path):

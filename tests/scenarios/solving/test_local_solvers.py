@@ -59,9 +59,10 @@ def test_a_probed_family_gives_the_programs_that_cvxpy_does(model):
         keys = {"model": model} | getattr(maker, model)()
         owner = loading.from_document(document({"a": keys}, 3)).owners["a"]
         template = owner.formulate(owner.first_ledger(1)).template
-        template = compiler._template(template)
-        ours, theirs = template.program(template.numbers), template._compile(template.numbers)
-        probed += template._affine is not None
+        compiled = compiler._compiled(template)
+        parameters = template.parameters
+        ours, theirs = compiled.program(parameters), compiled._compile(parameters)
+        probed += compiled._affine is not None
         for name, expected in vars(theirs).items():
             found = getattr(ours, name)
             if isinstance(expected, Triplets):

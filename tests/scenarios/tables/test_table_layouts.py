@@ -148,4 +148,4 @@ def test_part_of_a_name_matches_only_from_its_start(series):
 )
 def test_size_limits(write, text, what):
     with pytest.raises(InputError, match=f"{what} are more than the limit"):
-        read_table(write(text), table.Settings())
+        read_table(write(text), table.ReadOptions())
