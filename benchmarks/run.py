@@ -1,6 +1,6 @@
 """Every speed figure of docs/performance.md, each a ratio of two things measured in this run.
 
-python benchmarks/run.py [SECTION …]      round disropt scale simulator slots start idle central
+python benchmarks/run.py [SECTION …]    round disropt scale simulator hops slots start idle central
 """
 
 import gc
@@ -25,7 +25,9 @@ import versus_disropt
 
 import peerwatt
 from peerwatt.node.local.launcher import Launch
+from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import loading
+from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.importers import generate
 from peerwatt.scenarios.results import central
@@ -150,7 +152,39 @@ def simulator() -> Rows:
     many, few = large[0]["rounds"], small[0]["rounds"]
     sent = large[0]["bytes_sent"] / 10_000
     figures = f"{many} rounds, {few}; {large[1]:.0f} s, {large[2] / 1e6:.0f} MB, {sent:.0f} B each"
+    figures += f"; {large[0]['hops']} hops"
     yield "10,000 cars over 100, simulated: rounds", f"{many / few:.1f}", figures
+
+
+def hops() -> Rows:
+    """One-way delays to a committed plan, over those of the rounds alone."""
+    scenario = loading.load("ev-fleet")
+    network = Simulator(list(scenario.owners), scenario.spawn, exact=True)
+    agents = list(network.agents.values())
+
+    def timed() -> tuple[float, int]:
+        began = network.now
+        network.settle()
+        return (network.finished_at - began) / network.delay, agents[0].progress.round
+
+    cold, warm = timed(), []
+    for number, agent in enumerate(agents):
+        energy = agent.ledger.own["devices"][0]["energy"]
+        keys = {"depart": 6} if number % 2 else {"energy": 1.2 * energy}
+        agent.amend(changes.change_device(agent.owner, agent.current(network.now), keys))
+        network.pump(agent)
+        warm.append(timed())
+    large = peerwatt.run(generate.ev(500, seed=0), simulate=True)
+    for what, (delays, rounds) in (
+        ("50 cars, cold", cold),
+        (
+            "50 cars, after one car's change, median",
+            map(statistics.median, zip(*warm, strict=True)),
+        ),
+        ("the same, worst", max(warm)),
+        ("500 cars, cold", (large.hops, large.rounds)),
+    ):
+        yield f"hops over rounds, {what}", f"{delays / rounds:.1f}", f"{delays:.0f}, {rounds:.0f}"
 
 
 def slots() -> Rows:
@@ -265,6 +299,7 @@ SECTIONS = {
     "disropt": disropt,
     "scale": scale,
     "simulator": simulator,
+    "hops": hops,
     "slots": slots,
     "start": start,
     "idle": idle,

@@ -97,8 +97,10 @@ def replay(session_file: Path, price_file: Path, days: int = 7) -> dict[str, Any
 
     def draw() -> float:
         """Now, by the plans being served. The found peak is taken at every change of any plan."""
-        now = int((simulator.now - START.timestamp()) // SLOT.total_seconds())
-        total = sum(k.plan.power[now - k.plan.window] for k in simulator.stored.values() if k.plan)
+        total = 0.0
+        for agent in simulator.agents.values():
+            if served := agent.served(simulator.now):
+                total += float(served.setpoints(agent.owner.time_at(simulator.now)).sum())
         found["peak"] = max(found["peak"], total)
         return total
 
@@ -108,7 +110,7 @@ def replay(session_file: Path, price_file: Path, days: int = 7) -> dict[str, Any
         for session in (each for each in sessions if each.first == slot):
             agent = simulator.agents[session.station]
             keys = {"energy": session.energy, "depart": (session.end - slot) * HOURS}
-            agent.amend(changes.change_device(agent.owner, agent.ledger, keys))
+            agent.amend(changes.change_device(agent.owner, agent.current(simulator.now), keys))
             simulator.pump(agent)
         simulator.settle()
         found["unconverged"] += any(

@@ -8,9 +8,9 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from peerwatt.protocol import algorithms
-from peerwatt.protocol.epoch import AgentSettings
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.link import Neighbour
+from peerwatt.protocol.settings import AgentSettings
 from peerwatt.protocol.state import shared
 from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.loading import check_public_config

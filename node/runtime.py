@@ -10,7 +10,7 @@ from functools import partial
 from typing import TypeVar
 
 from peerwatt.node.net.links import Handlers, Links, Wiring
-from peerwatt.protocol.agent import ProtocolAgent
+from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging.rounds import Work
 from peerwatt.protocol.state.ledger import Ledger
@@ -37,8 +37,9 @@ class Node:
         self._loop, self._solver, self._save = asyncio.get_running_loop(), solver, save
         self._shown: tuple[int, str, bool] | None = None
         self._solving: asyncio.Future[object] | None = None
+        self._held: Work | None = None  # until the ledger can be stored
         self._closed = False
-        handlers = Handlers(self._link_up, agent.link_down, self._receive, self._vet)
+        handlers = Handlers(self._link_up, self._link_down, self._receive, self._vet)
         self.links = Links(self.id, wiring, handlers, self.log)
         self._timer = self._loop.call_later(0, self._tick)
 
@@ -47,12 +48,23 @@ class Node:
         self._timer.cancel()
         await self.links.close()
 
-    def amend(self, ledger: Ledger) -> None:
-        """Store a change and plan with it; or raise OSError, and change nothing."""
-        self._save(ledger)
-        self.agent.stored(ledger)
-        self.agent.amend(ledger)
+    def change(self, change: Callable[[Ledger], Ledger]) -> int:
+        """Store a change and plan with it; or raise OSError, and change nothing.
+
+        Returns the first epoch whose plan is sure to include it.
+        """
+        agent = self.agent
+        before = agent.current(time.time())
+        if (ledger := change(before)) is not before:
+            self._save(ledger)
+        epoch = agent.amend(ledger, stored=True)
         self.pump()
+        return epoch
+
+    def measure(self, change: Callable[[Ledger], Ledger], plug: bool) -> int:
+        epoch = self.agent.measure(change(self.agent.current(time.time())), plug)
+        self.pump()
+        return epoch
 
     async def solve(self, call: Callable[[], T]) -> T:
         return await self._loop.run_in_executor(self._solver, call)
@@ -63,8 +75,10 @@ class Node:
             return
         agent, connections = self.agent, self.links.connections
         store, hangups, frames, work = agent.duties()
+        work, self._held = work or self._held, None
         if store and not self._store(store):
             hangups, frames = [(peer, str(self.storage_problem)) for peer in connections], []
+            work, self._held = None, work  # alone, it would otherwise plan on without storing
         for peer, reason in hangups:
             self.links.hang_up(peer, reason)
         for peer, frame in frames:
@@ -73,18 +87,20 @@ class Node:
                 self.bytes_sent += len(frame)
         if work:
             if self._solving:
-                self._solving.cancel()  # an epoch that has ended needs no answer
+                self._solving.cancel()  # a view that has ended needs no answer
             self._solving = self._loop.run_in_executor(self._solver, work.call)
             self._solving.add_done_callback(partial(self._solved, work))
-        if (
-            shown := (agent.epoch[0], agent.progress.state, agent.progress.finished)
-        ) != self._shown:
+        if (shown := (agent.epoch, agent.progress.state, agent.progress.finished)) != self._shown:
             self._shown = shown
             self._show()
 
     def _link_up(self, peer: str) -> None:
-        self.agent.link_up(peer)
+        self.agent.link_up(peer, time.time())
         self.pump()
+
+    def _link_down(self, peer: str) -> None:
+        self.agent.link_down(peer)
+        self._loop.call_soon(self.pump)  # not at once, since a pump may have closed the link
 
     def _receive(self, peer: str, payload: bytes) -> None:
         self.bytes_received += len(payload) + 4
@@ -99,7 +115,7 @@ class Node:
 
     def _solved(self, work: Work, future: asyncio.Future[object]) -> None:
         if not future.cancelled():
-            self.agent.solved(work, future.exception() or future.result())
+            self.agent.solved(work, future.exception() or future.result(), time.time())
             self.pump()
 
     def _tick(self) -> None:
@@ -120,15 +136,15 @@ class Node:
             return False
         if self.storage_problem:
             self.log.info("it can store its state again")
-        self.agent.stored(ledger)
+        self.agent.stored()
         self.storage_problem = None
         return True
 
     def _show(self) -> None:
-        progress, epoch = self.agent.progress, self.agent.epoch[0]
+        progress, epoch = self.agent.progress, self.agent.epoch
         if progress.state == "running":
-            self.log.info("epoch %d: planning with %d members", epoch, progress.members)
-        elif progress.state == "converged":
+            self.log.info("epoch %d: planning", epoch)
+        elif progress.state == "converged" and not progress.reason:
             self.log.info("epoch %d: converged after %d rounds", epoch, progress.round)
         elif progress.finished:
             self.log.warning(

@@ -1,18 +1,17 @@
-"""The first sum of an epoch: who is here, and how large the problem is."""
+"""The first sum of an epoch: who is here, under which settings, and how large the problem is."""
 
 import math
-import zlib
 from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
+import msgspec
 import numpy as np
 
-from peerwatt.protocol.messaging.rounds import Steps
-from peerwatt.protocol.messaging.tree import Tree
-from peerwatt.protocol.problem import Task, Vector
-from peerwatt.protocol.state import shared
-from peerwatt.protocol.state.ledger import Ledger
+from peerwatt.protocol.problem import Scales, Task, Vector
+from peerwatt.protocol.state import series, shared
+from peerwatt.protocol.state.series import MAX_NAMES, Copy, Finite
 
-DIGITS = 9  # tariffs that agree to this many decimals are the same, however a machine rounded them
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
 NO_POWER = 1e100  # stands for ∞ in the search for the smallest agent, which skips idle ones
 
 
@@ -34,37 +33,92 @@ class Sizes:
     first_price: Vector
 
 
-@dataclass(frozen=True)
-class Census:
-    present: int  # members, not counting those that have left and only relay
-    planned: bool  # someone present has agreed a plan before
-    same_public: bool
-    fraction: Vector  # our share of each row
-    sizes: Sizes
+class Census(msgspec.Struct, frozen=True):
+    """One agent's entry, or the merged entries of many."""
+
+    # Summed:
+    agents: Count
+    present: Count  # members that plan, not counting those that have left or sit out
+    reached: Count  # the same, with those that sit out
+    differing: Count  # for the election
+    response: Finite
+    powered: Count
+    log_power: Finite
+    priced: Count
+    log_price: Finite
+    groups: dict[str, Count]  # how many share each group's limits and bill
+    # The largest or smallest:
+    steepest: Finite
+    least: Finite
+    most: Finite
+    height: Count  # of the tree
+    # True if true of anyone:
+    planned: bool  # it has agreed a plan before
+    warm: bool  # its method remembers the last plan
+    changed: bool  # it has a change that is more than a measurement
+    impossible: bool  # its own targets are out of reach
+    # Pooled:
+    settings: shared.SharedSettings  # what is new since the last census of this view
+    copies: dict[str, list[Copy]]
+    sitting_out: list[str]
+
+    def __post_init__(self) -> None:
+        shared.from_wire(self.settings)
+
+    def merged(self, other: Self) -> Self:
+        ours, theirs = msgspec.structs.asdict(self), msgspec.structs.asdict(other)
+        fields = {key: ours[key] + theirs[key] for key in _SUMMED}
+        fields |= {key: max(ours[key], theirs[key]) for key in _LARGEST}
+        return type(self)(
+            **fields,
+            least=min(self.least, other.least),
+            groups={
+                key: self.groups.get(key, 0) + other.groups.get(key, 0)
+                for key in self.groups | other.groups
+            },
+            settings=shared.merged(self.settings, other.settings),
+            copies={
+                key: series.pooled(self.copies.get(key, []), other.copies.get(key, []))
+                for key in self.copies | other.copies
+            },
+            sitting_out=sorted(self.sitting_out + other.sitting_out)[:MAX_NAMES],
+        )
+
+    def fraction(self, task: Task, member: bool) -> Vector:
+        """Our share of each row."""
+        sharing = [max(self.groups.get(group, 0), 1) for group in task.groups]
+        by_row: Vector = np.repeat(sharing, task.member.size // len(sharing))
+        return task.member * member / by_row
+
+    def sizes(self, task: Task) -> Sizes:
+        coupling = task.coupling
+        power = math.exp(self.log_power / (self.powered or 1))
+        price = math.exp(self.log_price / (self.priced or 1))
+        first = (coupling.buy + coupling.sell) / 2
+        if coupling.peak:
+            first[: coupling.peak] = price = 1 / coupling.peak
+        elif coupling.buy.any():
+            price = float(np.abs(coupling.buy[coupling.buy != 0]).mean())
+        elif self.priced and task.slots:  # on an island, the generators set the price
+            first[coupling.upper == coupling.lower] = price
+        least, most = min(self.least, power), max(self.most, power)
+        return Sizes(self.agents, power, least, most, price, self.steepest, self.response, first)
 
 
-def take_census(tree: Tree, task: Task, ledger: Ledger, me: str) -> Steps[Census]:
-    coupling, own = task.coupling, task.local.scales
-    member = task.member * (not ledger.leaving)
-    public = np.round([coupling.lower, coupling.upper, coupling.buy, coupling.sell], DIGITS) + 0.0
-    checksum = zlib.crc32(public.astype("<f8").tobytes())
-    counts = [1, not shared.has_left(ledger.shared, me), ledger.plan is not None, own.response]
-    logs = [own.power > 0, math.log(own.power or 1), own.price > 0, math.log(own.price or 1)]
-    maxima = np.array([own.steepest, -(own.power or NO_POWER), own.power, checksum, -checksum])
-    totals = yield from tree.total(np.concatenate([counts, logs, member]), maxima)
-    agents, present, planned, response, powered, power, priced, price = totals[:8].tolist()
-    steepest, least, most, high, low = totals[-5:].tolist()
+_SUMMED = ["agents", "present", "reached", "differing", "response"]
+_SUMMED += ["powered", "log_power", "priced", "log_price"]
+_LARGEST = ("steepest", "most", "height", "planned", "warm", "changed", "impossible")
 
-    power, price = math.exp(power / (powered or 1)), math.exp(price / (priced or 1))
-    first = (coupling.buy + coupling.sell) / 2
-    if coupling.peak:
-        first[: coupling.peak] = price = 1 / coupling.peak
-    elif coupling.buy.any():
-        price = float(np.abs(coupling.buy[coupling.buy != 0]).mean())
-    elif priced and task.slots:  # on an island, the generators set the price
-        first[coupling.upper == coupling.lower] = price
-    sizes = Sizes(
-        int(agents), power, min(-least, power), max(most, power), price, steepest, response, first
-    )
-    fraction = member / np.maximum(totals[8:-5], 1)
-    return Census(int(present), planned > 0, high == -low, fraction, sizes)
+
+def scale_fields(own: Scales) -> dict[str, Any]:
+    """An agent's sizes, as the fields of its entry."""
+    return {
+        "response": float(own.response),
+        "powered": int(own.power > 0),
+        "log_power": math.log(own.power or 1),
+        "priced": int(own.price > 0),
+        "log_price": math.log(own.price or 1),
+        "steepest": float(own.steepest),
+        "least": float(own.power or NO_POWER),
+        "most": float(own.power),
+    }

@@ -3,6 +3,7 @@
 The network minimises Σ cost_i + bill(Σ use_i) with lower ≤ Σ use_i ≤ upper. All of this is public.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ class Coupling:
     buy: Vector  # the price of a positive total
     sell: Vector  # the price of a negative total; never above `buy`
     peak: int = 0  # the largest total among this many leading rows is billed too
+    overload_price: float = math.inf  # if finite, a bound may be passed, at this price a unit
 
     @classmethod
     def between(cls, lower: Vector, upper: Vector, peak: int = 0) -> "Coupling":
@@ -63,6 +65,7 @@ class Coupling:
         weights = np.maximum(price[: self.peak], 0)
         price = np.where(total < self.upper - margin, np.minimum(price, self.buy), price)
         price = np.where(total > self.lower + margin, np.maximum(price, self.sell), price)
+        price = np.clip(price, self.sell - self.overload_price, self.buy + self.overload_price)
         if self.peak:
             top = total[: self.peak]
             weights *= top >= top.max() - margin[: self.peak]

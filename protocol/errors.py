@@ -23,7 +23,10 @@ class PeerError(PeerwattError):
     """A peer broke the wire protocol. Only its link is closed."""
 
 
-def first_few(items: Sequence[str], most: int = 5, separator: str = ", ") -> str:
-    """A list that keeps a message short: "a, b, c and 4 more"."""
-    rest = len(items) - most
+def first_few(items: Sequence[str], most: int = 5, separator: str = ", ", total: int = 0) -> str:
+    """A list that keeps a message short: "a, b, c and 4 more".
+
+    `total` is the whole list's length, if `items` are only its start.
+    """
+    rest = max(total, len(items)) - most
     return separator.join(items[:most]) + (f" and {rest} more" if rest > 0 else "")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
+import msgspec
 import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
@@ -63,6 +64,9 @@ class Local(Protocol):
     def min_along(self, direction: Vector) -> float:
         """min direction·use."""
 
+    def extent(self) -> tuple[Vector, Vector]:
+        """Bounds below and above each row of the use. They may be loose, or infinite."""
+
     def unit(self) -> "GeneratingUnit":
         """Only for a problem with one separable choice in each row."""
 
@@ -110,10 +114,29 @@ class Limit(NamedTuple):
     sign: int
 
 
+class Side(NamedTuple):
+    """One direction of the connection or of a circuit, whether or not it has a limit now."""
+
+    key: str
+    sign: int  # 1 for what is drawn, −1 for what is supplied
+    member: bool
+
+
+class DevicePower(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One device's part of a plan. Times are in slots since the horizon's start."""
+
+    power: list[float]  # the mean in each slot
+    flexible: bool = False  # whether the guard may move it toward 0
+    arrive: float | None = None
+    depart: float | None = None
+
+
 class Description(NamedTuple):
     power: Vector
     price: Vector
     details: dict[str, Any]
+    devices: tuple[DevicePower, ...] = ()
+    short: bool = False  # whether a device misses its target
 
 
 @dataclass
@@ -128,6 +151,11 @@ class Task:
     explain: Callable[[Vector, float], str]  # words for a proof of infeasibility
     limits: list[Limit] = field(default_factory=list)
     slots: int = 0  # rows come in blocks of this many slots; 0 if they have no order in time
+    blocks: tuple[str, ...] = ()  # what each block of rows stands for
+    groups: tuple[str, ...] = ("",)  # for each block, the agents that share it: a circuit, or all
+    sides: list[Side] = field(default_factory=list)
+    elapsed: float = 0.0  # the part of the first slot that has passed
+    instant: bool = False  # whether the limits are on rates, not on the slots' means
     link_sizes: dict[str, int] = field(default_factory=dict)  # lines: rows for each neighbour
     flow_scale: Vector = field(default_factory=lambda: NOTHING)  # lines: power per unit of a row
     draw: Callable[[Point], Vector] | None = None  # lines: the agent's own power

@@ -24,7 +24,10 @@ class Progress:
     round: int = 0
     members: int = 0
     reason: str | None = None
+    proof: str | None = None  # if infeasible: the part of `reason` that names the limits
     own_reason: str | None = None  # may hold device data, so it is never sent to peers
+    own_infeasible: bool = False  # that reason is a target or limit of its own, not a failure
+    sitting_out: bool = False  # the epoch went on without a member whose model failed
     finished: bool = False
     latest: Check | None = None  # once finished: the check of `proposal`
     proposal: Plan | None = None  # the certified plan, or the best there was

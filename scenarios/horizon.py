@@ -1,12 +1,15 @@
 """The slots being planned, and series laid onto them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from peerwatt.protocol.errors import InputError, first_few
+from peerwatt.protocol.live.rates import slot_edges
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.schema import Series
@@ -26,15 +29,42 @@ class Horizon:
     folder: Path = Path()
     urgency: float | None = None  # a price of energy above all others; None if nothing is costed
     warnings: list[str] = field(default_factory=list)
+    # On a live site, the part of the first slot that has passed. Only what is left of it is
+    # planned.
+    elapsed: float | None = None
+    worth: float | None = None  # for a best-effort plan: the dearest cost of a unit for one slot
+    top_price: float = 0.0  # the tariff's highest
 
     @property
     def start(self) -> datetime | None:
         return self.origin and self.origin + timedelta(hours=self.first * self.hours)
 
+    @property
+    def lengths(self) -> Any:
+        """The hours that are planned in each slot: a vector, or one number if all are whole."""
+        return self.hours if self.elapsed is None else np.diff(self.edges)
+
+    @property
+    def edges(self) -> Vector:
+        """Where the planned part of each slot begins, and the last ends, in hours."""
+        return slot_edges(0, self.elapsed or 0.0, self.slots) * self.hours
+
+    @property
+    def lenient(self) -> bool:
+        """Whether a target that is out of reach is only warned of."""
+        return self.rolling or self.worth is not None
+
     def series(
-        self, key: str, value: Series, quantity: Quantity = "power", signed: bool = False
+        self,
+        key: str,
+        value: Series | Vector,
+        quantity: Quantity = "power",
+        signed: bool = False,
+        on_covered: Callable[[int], None] | None = None,
     ) -> Vector:
         """One number per slot. As a horizon rolls on, a list repeats."""
+        if isinstance(value, np.ndarray):  # laid out already, with a measurement in it
+            return value.copy()
         if isinstance(value, CsvSeries):
             with within(key):
                 values, notes = read_series(
@@ -47,6 +77,7 @@ class Horizon:
                     extend=self.rolling,
                     quantity=quantity,
                     unit=self.unit,
+                    on_covered=on_covered or (lambda _: None),
                 )
             self.warnings += notes
         elif not isinstance(value, list):
@@ -59,6 +90,11 @@ class Horizon:
             slot = int(values.argmin())
             where = "" if isinstance(value, int | float) else f" in {self.name([slot])}"
             raise InputError(f"{key}: must not be negative, but is {values[slot]:g}{where}")
+        if not signed and isinstance(value, list) and min(value) < 0:  # beyond this window
+            entry = value.index(min(value))
+            raise InputError(
+                f"{key}: must not be negative, but entry {entry + 1} is {min(value):g}"
+            )
         return values
 
     def offset(self, key: str, time: float | datetime) -> float:

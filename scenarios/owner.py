@@ -8,9 +8,12 @@ from typing import Any
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.problem import Form, Task
+from peerwatt.protocol.live import rates
+from peerwatt.protocol.live.owner import MeanPower
+from peerwatt.protocol.problem import Form, Side, Task, Vector
 from peerwatt.protocol.state import shared
-from peerwatt.protocol.state.ledger import Ledger
+from peerwatt.protocol.state.ledger import Ledger, Plan
+from peerwatt.protocol.state.series import FileSeries
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.general import GeneralLocal
 from peerwatt.scenarios.solving.model import Layout, ModelTemplate
@@ -33,36 +36,62 @@ class ProblemOwner(ABC):
     """Implements the protocol's `Owner`. These defaults suit a problem that never changes."""
 
     @abstractmethod
-    def formulate(self, ledger: Ledger) -> Formulation: ...
+    def formulate(self, ledger: Ledger, worth: float | None = None) -> Formulation: ...
 
     @abstractmethod
     def kinds(self, thorough: bool) -> set[str]:
         """The kinds of problem that this agent fits. It compiles its model only if `thorough`."""
 
-    def build(self, ledger: Ledger) -> Task:
-        formulation = self.formulate(ledger)
+    @property
+    def rolls(self) -> bool:
+        return False
+
+    @property
+    def can_relax(self) -> bool:
+        return False
+
+    def build(self, ledger: Ledger, worth: float | None = None) -> Task:
+        formulation = self.formulate(ledger, worth)
         return formulation.task(*local_solver(formulation.template))
 
     def first_ledger(self, members: int) -> Ledger:
         return Ledger({}, shared.counter(shared.ENROLLED, members))
 
-    def advance(self, ledger: Ledger) -> dict[str, Any]:
+    def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
+        return {}
+
+    def files_version(self) -> object:
+        return None
+
+    def advance(self, ledger: Ledger, served: MeanPower, now: float) -> dict[str, Any]:
         return ledger.own
 
-    def window_at(self, now: float) -> int:
-        return 0
+    def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        return []
+
+    def follow(self, ledger: Ledger, plan: Plan) -> Vector:
+        return rates.planned(plan)
+
+    def departs(self, ledger: Ledger, now: float) -> bool:
+        return False
+
+    def time_at(self, now: float) -> float:
+        return 0.0
 
     def until_next_window(self, now: float) -> float:
         return math.inf
 
     def check_shared(self, values: dict[str, Any], now: float) -> None:
-        if values.get(shared.WINDOW, 0) > self.window_at(now) + 1:
+        if values.get(shared.WINDOW, 0) > math.floor(self.time_at(now)) + 1:
             raise InputError("its clock is more than a slot ahead of ours")
         self.check_changes(operator_changes(values))
 
     def check_changes(self, changes: dict[str, Any]) -> None:
         if changes:
             raise InputError("this problem has no tariff or limits to change")
+
+    def in_force(self, settings: shared.SharedSettings) -> dict[str, Any]:
+        return shared.values(settings)
 
 
 def operator_changes(values: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A whole problem: the public config, each agent's own, and the graph."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +11,11 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.protocol import algorithms
-from peerwatt.protocol.agent import ProtocolAgent
-from peerwatt.protocol.epoch import AgentSettings
+from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.graphs import Edge, Graph, shaped
 from peerwatt.protocol.messaging.link import Neighbour
-from peerwatt.protocol.settings import AlgorithmSettings
+from peerwatt.protocol.settings import AgentSettings, AlgorithmSettings
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.files.checking import convert, within
@@ -46,6 +46,12 @@ class Scenario:
             table = {key: table[key] for key in ("tolerance", "max_rounds") if key in table}
         self.public = replace(self.public, algorithm=convert(table | given, AlgorithmSettings))
         vars(self).pop("settings", None)
+        self.owners = {
+            name: dataclasses.replace(owner, public=self.public)
+            if isinstance(owner, Site)
+            else owner
+            for name, owner in self.owners.items()
+        }
 
     @cached_property
     def settings(self) -> AlgorithmSettings:

@@ -53,6 +53,7 @@ class Grid(TomlTable, frozen=True, kw_only=True):
     export_price: Series | None = None
     import_limit: Series | None = None
     export_limit: Series | None = None
+    instant: bool | None = None
 
 
 class Circuit(TomlTable, frozen=True, kw_only=True):

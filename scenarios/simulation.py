@@ -17,7 +17,7 @@ def simulate(
     fault_kinds: Collection[str] = (),
     watch: Callable[[Progress], None] = lambda _: None,
 ) -> Result:
-    simulator = Simulator(list(scenario.owners), scenario.spawn, seed)
+    simulator = Simulator(list(scenario.owners), scenario.spawn, seed, exact=not fault_kinds)
     began = time.perf_counter()
     story = faults.inject(simulator, fault_kinds) if fault_kinds else []
     first = next(iter(simulator.agents.values()))
@@ -31,5 +31,9 @@ def simulate(
     simulator.settle(look)
     reports = {name: agent.progress for name, agent in simulator.agents.items()}
     result = collect(scenario, reports, time.perf_counter() - began, simulator.bytes_sent)
+    # Faults make the time meaningless, so a calm run gives it.
+    result.hops = (
+        simulate(scenario).hops if fault_kinds else round(simulator.finished_at / simulator.delay)
+    )
     result.warnings += [f"simulated fault: {words}" for words in story]
     return result

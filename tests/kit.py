@@ -8,6 +8,7 @@ import tomllib
 import peerwatt
 from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import bundled, loading
+from peerwatt.scenarios.energy import changes
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
 ROOM = {"model": "thermostat", "power": 2, "loss_rate": 0.1, "heat_rate": 3}
@@ -39,17 +40,28 @@ def simulated(scenario, **options):
     return json.loads(peerwatt.run(scenario, simulate=True, **options).to_json())
 
 
-def simulator_of(scenario_document, seed=0, now=0.0):
+def simulator_of(scenario_document, seed=0, now=0.0, exact=False):
     scenario = loading.from_document(scenario_document)
     scenario.follow_clock()
-    return Simulator(list(scenario.owners), scenario.spawn, seed, now)
+    return Simulator(list(scenario.owners), scenario.spawn, seed, now, exact)
 
 
 def amend(simulator, name, change, *arguments):
-    """Apply one of `scenarios.changes` at an agent, as its HTTP route does."""
+    """Apply one of `changes` at an agent, as its HTTP route does."""
     agent = simulator.agents[name]
-    agent.amend(change(agent.owner, agent.ledger, *arguments))
+    epoch = agent.amend(change(agent.owner, agent.current(simulator.now), *arguments))
     simulator.pump(agent)
+    return epoch
+
+
+def measure(simulator, name, body):
+    agent = simulator.agents[name]
+    served = agent.served(simulator.now)
+    setpoints = served and served.setpoints(agent.owner.time_at(simulator.now))
+    ledger = changes.measure(agent.owner, agent.current(simulator.now), body, setpoints)
+    epoch = agent.measure(ledger, "plugged" in body)
+    simulator.pump(agent)
+    return epoch
 
 
 def served(simulator):

@@ -52,6 +52,9 @@ def summary(result: Result) -> str:
     rows = [("status", f"{result.status} after {rounds}")]
     if result.reason:
         rows.append(("reason", result.reason))
+    if result.best_effort:
+        rows += [("plan", "the best effort, which gives up targets to keep the limits")]
+        rows += _energy_rows(result)
     if result.objective is not None and result.status != "infeasible":
         is_peak = result.grid and result.grid.objective == "peak"
         if not is_peak:
@@ -105,7 +108,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
     if cars:
         missing = sum(car["shortfall"] for car in cars)
         short = f"{missing:.4g} {unit}h undelivered to {len(cars)} of the cars"
-        costed = grid is None or grid.objective == "cost"
+        costed = (grid is None or grid.objective == "cost") and not result.best_effort
         rows.append(("shortfall", short + "; the cost includes its shortfall_cost" * costed))
     if result.lines:
         full = [

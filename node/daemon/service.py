@@ -1,6 +1,7 @@
 """`peerwatt node`: agents run from their own configs, until a signal ends them."""
 
 import asyncio
+import logging
 import os
 import signal
 import threading
@@ -20,13 +21,17 @@ from peerwatt.node.net.http_server import HttpServer
 from peerwatt.node.net.links import Wiring
 from peerwatt.node.net.listener import bind
 from peerwatt.node.runtime import Node
-from peerwatt.protocol.agent import ProtocolAgent
+from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.files.checking import within
+from peerwatt.scenarios.owner import operator_changes
 from peerwatt.scenarios.scenario import make_owner
 
 STOP_SECONDS = 3.0
+
+log = logging.getLogger("peerwatt")
 
 
 class Service:
@@ -52,7 +57,19 @@ class Service:
         self._https = security.https_context(http.tls, folder) if http.tls else None
         self._state = StateFile(folder / config.state, config)
         ledger = self._state.load(self._owner.first_ledger(config.members))
-        self._ledger = replace(ledger, shared=shared.merged(ledger.shared, config.roster))
+        self._ledger = replace(ledger, shared=shared.merged(self._sound(ledger), config.roster))
+
+    def _sound(self, ledger: Ledger) -> shared.SharedSettings:
+        """Format 1 could hold a negative limit for a later slot, which the others would refuse."""
+        settings = dict(ledger.shared)
+        for key, value in operator_changes(shared.values(settings)).items():
+            try:
+                self._owner.check_changes({key: value})
+            except InputError as error:
+                words = "the config's value replaces a stored change, %s: %s"
+                log.warning(words, value, error, extra={"agent": self._config.agent.id})
+                del settings[key]
+        return settings
 
     async def start(self, stack: AsyncExitStack, solver: Executor) -> None:
         config = self._config

@@ -10,6 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.node.config import NodeConfig
+from peerwatt.node.daemon.migration import from_format_1
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
@@ -17,7 +18,7 @@ from peerwatt.scenarios.energy.changes import over_new_config
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import check_format, within
 
-FORMAT = 1
+FORMAT = 2
 
 log = logging.getLogger("peerwatt")
 
@@ -43,7 +44,9 @@ class StateFile:
         self._frame = msgspec.json.encode(frame).decode()
 
     def save(self, ledger: Ledger) -> None:
-        state = msgspec.json.encode(_State(self._id, self._frame, self._devices, ledger))
+        state = msgspec.json.encode(
+            _State(self._id, self._frame, self._devices, ledger), enc_hook=_plain
+        )
         envelope = _Envelope(FORMAT, hashlib.sha256(state).hexdigest(), msgspec.Raw(state))
         write_atomically(self.path, msgspec.json.encode(envelope) + b"\n", 0o600)
 
@@ -56,7 +59,8 @@ class StateFile:
         if state.frame != self._frame:
             self._set_aside("the unit, horizon or circuits have changed, so it starts afresh")
             roster = {k: v for k, v in ledger.shared.items() if k.startswith(shared.LEFT)}
-            return replace(fresh, shared=fresh.shared | roster, leaving=ledger.leaving)
+            kept = {"leaving": ledger.leaving, "epoch": ledger.epoch}
+            return replace(fresh, shared=fresh.shared | roster, **kept)
         if state.configured != self._devices and "devices" in ledger.own:
             devices = over_new_config(ledger.own["devices"], state.configured, self._devices)
             if devices is None:
@@ -74,7 +78,10 @@ class StateFile:
                 envelope = msgspec.json.decode(data, type=_Envelope)
                 if hashlib.sha256(envelope.state).hexdigest() != envelope.sha256:
                     raise msgspec.DecodeError("its checksum does not match")
-                state = msgspec.json.decode(envelope.state, type=_State)
+                fields = msgspec.json.decode(envelope.state)
+                state = msgspec.convert(
+                    from_format_1(fields) if envelope.format == 1 else fields, _State
+                )
             except FileNotFoundError:
                 return None
             except OSError as error:
@@ -92,3 +99,8 @@ class StateFile:
         stamp = hashlib.sha256(self.path.read_bytes()).hexdigest()[:8]
         copy = shutil.copy(self.path, self.path.with_name(f"{self.path.name}.{stamp}.old"))
         log.warning("%s; the old state is kept as %s", why, copy, extra={"agent": self._id})
+
+
+def _plain(value: Any) -> Any:
+    """A model may leave a NumPy number or array in its report."""
+    return value.tolist()

@@ -7,6 +7,8 @@ import numpy as np
 
 from peerwatt.node.net.replies import Json
 from peerwatt.node.runtime import Node
+from peerwatt.protocol.live.served import Served
+from peerwatt.protocol.messaging.link import Link
 from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy.site import Site
 
@@ -15,20 +17,24 @@ def status(node: Node) -> Json:
     """Public, so it holds no device data."""
     agent, progress = node.agent, node.agent.progress
     ledger, latest = agent.ledger, progress.latest
-    state = "degraded" if node.storage_problem else progress.state
+    state, reason = progress.state, progress.reason
+    if node.storage_problem:
+        state, reason = "degraded", node.storage_problem
+    elif state == "running" and ledger.plan and ledger.plan.best_effort:
+        state, reason = "infeasible", ledger.plan.reason
     return {
         "id": node.id,
         "state": state,
         "algorithm": agent.settings.algorithm.name,
         "scenario": node.links.scenario,
-        "epoch": agent.epoch[0],
+        "epoch": agent.epoch,
         "round": progress.round,
         "members": progress.members,
         "expected_members": shared.head_count(ledger.shared),
         "gap": latest and latest.gap,
         "violation": latest and latest.violation,
         "tolerance": agent.settings.algorithm.tolerance,
-        "reason": node.storage_problem or progress.reason,
+        "reason": reason,
         "plan_epoch": ledger.plan and ledger.plan.epoch,
         "left": shared.has_left(ledger.shared, node.id),
         "waiting_for": agent.waiting_for,
@@ -38,13 +44,19 @@ def status(node: Node) -> Json:
                 "direction": link.neighbour.direction,
                 "connected": link.connected,
                 "round_trip": link.round_trip if link.connected else None,
-                "problem": None
-                if link.connected
-                else node.links.problems.get(link.id, "not dialled yet"),
+                "problem": _problem(node, link),
             }
             for link in agent.links.values()
         ],
     }
+
+
+def _problem(node: Node, link: Link) -> str | None:
+    if not link.connected:
+        return node.links.problems.get(link.id, "not dialled yet")
+    if link.left_out:
+        return "it keeps failing, so it is left out until it has been steady"
+    return "it leaves this node out until it has been steady" if link.leaves_us_out else None
 
 
 def trace(node: Node) -> Json:
@@ -52,36 +64,58 @@ def trace(node: Node) -> Json:
     columns = {
         key: [getattr(check, key) for check in checks] for key in ("round", "gap", "violation")
     }
-    return {"epoch": node.agent.epoch[0]} | columns
+    return {"epoch": node.agent.epoch} | columns
 
 
 def schedule(node: Node) -> Json | None:
     """None before there is a plan; a rolling node has its safe power even then."""
-    site, plan = node.agent.owner, node.agent.ledger.plan
+    agent, now = node.agent, time.time()
+    site, served = agent.owner, agent.served(now)
     shown: Json = {}
-    if plan:
+    if served and agent.ledger.plan:
+        plan = served.plan
         shown = {
-            "epoch": plan.epoch,
-            "power": plan.power,
+            "epoch": agent.ledger.plan.epoch,
+            "power": served.power.tolist(),
             "price": plan.price,
-            "interim": plan.interim,
+            "interim": served.interim,
+            "best_effort": plan.best_effort,
+            "overload": float(served.overload.max(initial=0)),
+            "cut": float(served.cut.max(initial=0)),
         }
-        if not plan.interim:
-            shown |= {
-                key: plan.details[key]
-                for key in ("cost", "devices", "warnings", "values", "flows", "bus_prices")
-                if key in plan.details
-            }
-    if isinstance(site, Site) and plan:
-        shown |= _slots(site, plan.window)
+        keys = ("cost", "devices", "warnings", "values", "flows", "bus_prices")
+        shown |= {key: plan.details[key] for key in keys if key in plan.details}
+        if "devices" in shown:
+            shown["devices"] = [
+                report | {"power": power.tolist()}
+                for report, power in zip(shown["devices"], served.devices, strict=False)
+            ]
+        if isinstance(site, Site):
+            shown |= _slots(site, plan.window)
     if isinstance(site, Site) and site.public.horizon.rolling:
-        slot = max(site.window_at(time.time()) - plan.window, 0) if plan else 0
-        fallback = plan is None or slot >= len(plan.power)
-        shown |= {
-            "setpoint": plan.power[slot] if plan and not fallback else site.config.safe_power,
-            "fallback": fallback,
-        }
+        shown |= _present(site, served, shown.get("devices", []), site.time_at(now))
     return shown or None
+
+
+def _present(site: Site, served: Served | None, reports: list[Json], time: float) -> Json:
+    """What a rolling node serves at this instant."""
+    setpoints, slot = (served.setpoints(time), served.slot(time)) if served else (None, None)
+    shown: Json = {
+        "setpoint": site.config.safe_power,
+        "fallback": True,
+        "overload": 0.0,
+        "cut": 0.0,
+    }
+    each = [site.config.safe_power if len(reports) == 1 else 0.0] * len(reports)
+    if served and setpoints is not None and slot is not None:
+        shown = {"setpoint": float(setpoints.sum()), "fallback": False}
+        shown |= {"overload": float(served.overload[slot]), "cut": float(served.cut[slot])}
+        each = setpoints.tolist()
+    if served:
+        shown["devices"] = [
+            report | {"setpoint": setpoint} for report, setpoint in zip(reports, each, strict=False)
+        ]
+    return shown
 
 
 def grid(node: Node) -> Json:

@@ -18,6 +18,7 @@ from peerwatt.node.web import pages
 from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy import changes
+from peerwatt.scenarios.energy.readings import padded
 from peerwatt.scenarios.owner import ProblemOwner
 
 MAX_BODY = 2**20
@@ -65,6 +66,7 @@ class Routes:
                 web.get("/schedule", self._schedule),
                 web.get("/agent", self._agent),
                 web.patch("/agent", self._change_agent),
+                web.post("/measurements", self._measure),
                 web.patch("/grid", self._change_grid),
                 web.post("/{move:leave|join}", self._change_membership),
             ]
@@ -99,42 +101,59 @@ class Routes:
     async def _agent(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
         agent = self._node.agent
+        own = agent.current(time.time()).own
+        devices = own.get("devices", [])
+        measured = [
+            {key: value for key, value in reading.items() if key in ("power", "plugged")}
+            for reading in padded(own.get("readings", []), len(devices))
+        ]
         return _reply(
-            {"devices": agent.ledger.own.get("devices", []), "problem": agent.progress.own_reason}
+            {"devices": devices, "measured": measured, "problem": agent.progress.own_reason}
         )
 
     async def _change_agent(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
-        body, agent, owner = await _body(request), self._node.agent, self._owner
+        body, node, owner = await _body(request), self._node, self._owner
         async with self._writing:
-            trial = changes.change_device(owner, agent.ledger, body)
-            await self._node.solve(lambda: changes.check_model(owner, trial))
+            ledger = node.agent.current(time.time())
+            if (trial := changes.change_device(owner, ledger, body)) is not ledger:
+                await node.solve(lambda: changes.check_model(owner, trial))
             # The ledger may have moved on during the check.
-            return self._amend(changes.change_device(owner, agent.ledger, body))
+            return self._change(lambda ledger: changes.change_device(owner, ledger, body))
+
+    async def _measure(self, request: web.Request) -> web.Response:
+        self._require(request, self._access.owner, "this node's")
+        body, node, owner = await _body(request), self._node, self._owner
+        served = node.agent.served(now := time.time())
+        setpoints = served.setpoints(owner.time_at(now)) if served else None
+        epoch = node.measure(
+            lambda ledger: changes.measure(owner, ledger, body, setpoints),
+            plug=isinstance(body, dict) and "plugged" in body,
+        )
+        return _reply({"epoch": epoch})
 
     async def _change_grid(self, request: web.Request) -> web.Response:
         self._require(request, self._access.operator, "the operator's")
-        body, node = await _body(request), self._node
-        return self._amend(
-            changes.change_grid(self._owner, node.agent.ledger, body, node.id, time.time())
+        body, me = await _body(request), self._node.id
+        return self._change(
+            lambda ledger: changes.change_grid(self._owner, ledger, body, me, time.time())
         )
 
     async def _change_membership(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
-        node, leave = self._node, request.match_info["move"] == "leave"
-        return self._amend(
-            changes.change_membership(self._owner, node.agent.ledger, node.id, leave, time.time())
+        me, leave = self._node.id, request.match_info["move"] == "leave"
+        return self._change(
+            lambda ledger: changes.change_membership(self._owner, ledger, me, leave, time.time())
         )
 
-    def _amend(self, ledger: Ledger) -> web.Response:
+    def _change(self, change: Callable[[Ledger], Ledger]) -> web.Response:
         try:
-            self._node.amend(ledger)
+            return _reply({"epoch": self._node.change(change)})
         except OSError as error:
             self._node.log.error("a change was refused, as it cannot be stored: %s", error)
             raise _failure(
                 web.HTTPInsufficientStorage, f"not stored, so not applied: {error.strerror}"
             ) from None
-        return _reply({"epoch": self._node.agent.epoch[0]})
 
     def _require(self, request: web.Request, digest: str | None, whose: str) -> None:
         if not self._access.grants(digest, request.headers.get("Authorization", "")):

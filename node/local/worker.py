@@ -115,10 +115,10 @@ class _Worker:
         stack.push_async_callback(http.close)
 
     def _observe(self, node: Node) -> None:
-        state = node.agent.progress.state
-        if state != "connecting" and self._began is None:
+        progress = node.agent.progress
+        if progress.state != "connecting" and self._began is None:
             self._began = time.monotonic()
-        if state in EXIT_CODES:
+        if progress.state in EXIT_CODES or (progress.finished and progress.sitting_out):
             self._unfinished.discard(node.id)
         elif not self._reported:
             self._unfinished.add(node.id)

@@ -77,7 +77,8 @@ def _peak(result: Result, baseline: Baseline) -> Answer:
     if baseline.power:
         note += f" With every device acting alone the peak is {figure(max(baseline.power))} {unit}."
     question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
-    question = question if result.converged else "Peak draw, not agreed"
+    if not result.converged:
+        question = "Peak draw, best effort" if result.best_effort else "Peak draw, not agreed"
     return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
 
 
@@ -137,7 +138,7 @@ def _prices(result: Result) -> Answer | None:
 
 def _shortfall(result: Result) -> Answer | None:
     cars = sum("shortfall" in device for _, device in findings.devices(result))
-    if not cars or not result.converged:
+    if not cars or not (result.converged or result.best_effort):
         return None
     if not (short := findings.shortfalls(result)):
         return Answer("Falls short", "nobody", "Every car gets the energy that it asked for.")

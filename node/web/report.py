@@ -20,6 +20,7 @@ def content(result: Result, baseline: Baseline) -> Json:
     shown: Json = {
         "name": result.name or "Unnamed scenario",
         "state": result.status,
+        "best_effort": result.best_effort,
         "reason": result.reason,
         "facts": _facts(result),
         "answers": [answer._asdict() for answer in answers(result, baseline, limits)],

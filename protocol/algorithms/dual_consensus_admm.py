@@ -9,6 +9,7 @@ from peerwatt.protocol.problem import NOTHING, Vector
 
 class DualConsensusAdmm(EdgeAdmm):
     orders = 0
+    pipelined = False
 
     def first_penalty(self) -> float:
         context = self.context
@@ -17,7 +18,7 @@ class DualConsensusAdmm(EdgeAdmm):
     def blend(self) -> Vector:
         return (self.z + self.heard) / 2
 
-    def settle(self) -> None:
+    def settle(self, price: Vector) -> None:
         """Each epoch starts cold: a neighbour's z cannot be recovered from its last message."""
 
     def signals(self) -> Vector:

@@ -22,29 +22,33 @@ WARM_PENALTY = 10.0
 
 
 class EdgeAdmm(Splitting):
+    pipelined = True
+
     def start(self) -> Steps[None]:
         context, links = self.context, self.net.links
-        size = context.coupling.size
+        size, first_price = context.coupling.size, context.sizes.first_price
         self._sizes = [size] * len(links)
         price, transfers = self._recall()
-        known = np.zeros(size + 1) if price is None else np.append(price, 1)
-        totals = yield from context.tree.total(known)
-        price = totals[:-1] / totals[-1] if totals[-1] else context.sizes.first_price
-        # A neighbour that has restarted has forgotten the transfer, and uses ours.
-        ours = np.zeros((len(links), size + 1))
+        # A neighbour that has restarted has forgotten the price and the transfer, and uses ours.
+        ours = np.zeros((len(links), 2, size + 1))
         for row, link in enumerate(links):
+            if price is not None:
+                ours[row, 0] = np.append(price, 1)
             if link.id in transfers:
-                ours[row] = np.append(transfers[link.id], 1)
-        theirs = yield from self.net.swap(ours, [size + 1] * len(links))
+                ours[row, 1] = np.append(transfers[link.id], 1)
+        theirs = yield from self.net.swap(ours, [2 * size + 2] * len(links))
         theirs = theirs.reshape(ours.shape)
-        transfer = (ours - theirs)[:, :-1] / np.maximum(ours + theirs, 1)[:, -1:]
+        known = (ours + theirs)[:, :, -1:]
+        prices = (ours + theirs)[:, 0, :-1] / np.maximum(known[:, 0], 1)
+        prices = np.where(known[:, 0], prices, first_price)
+        transfer = (ours - theirs)[:, 1, :-1] / np.maximum(known[:, 1], 1)
         rho = self.first_penalty()
-        if totals[-1] and not context.settings.penalty:
+        if context.warm and not context.settings.penalty:
             rho *= WARM_PENALTY
         if not links:  # an agent alone is its own neighbour
-            transfer = np.zeros((1, size))
+            prices, transfer = (first_price if price is None else price)[None], np.zeros((1, size))
         self._ones = np.ones(len(transfer))
-        self.begin(rho, np.tile(price, (len(transfer), 1)), transfer)
+        self.begin(rho, prices, transfer)
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
         total = self._ones.dot(z)
@@ -55,26 +59,18 @@ class EdgeAdmm(Splitting):
         heard = yield from self.net.swap(sent, self._sizes)
         return heard.reshape(z.shape), sent
 
-    def settle(self) -> None:
+    def settle(self, price: Vector) -> None:
+        context = self.context
         transfers = dict(zip([link.id for link in self.net.links], self.split()[1], strict=False))
-        self.context.memory["edge-admm"] = (self.context.window, self.price, transfers)
+        context.memory["edge-admm"] = (context.window, context.task.blocks, price, transfers)
 
     def _recall(self) -> tuple[Vector | None, dict[str, Vector]]:
-        """The price and transfers of the last certified plan, moved on to this window."""
+        """The price and transfers of the last plan, moved on to this window."""
         context = self.context
-        window, price, transfers = context.memory.get("edge-admm", (0, None, {}))
-        if price is None or price.size != context.coupling.size:
+        window, blocks, price, transfers = context.memory.get("edge-admm", (0, None, None, {}))
+        if blocks != context.task.blocks:
             return None, {}
-        moved, slots = context.window - window, context.task.slots
-        if not moved:
-            return price, transfers
-
-        def moved_on(old: Vector, later: Vector) -> Vector:
-            blocks = np.hstack(
-                [old.reshape(-1, slots)[:, moved:], later.reshape(-1, slots)[:, -moved:]]
-            )
-            return blocks.ravel()
-
-        return moved_on(price, context.sizes.first_price), {
-            peer: moved_on(row, np.zeros(row.size)) for peer, row in transfers.items()
+        return context.moved_on(price, window, context.sizes.first_price), {
+            peer: context.moved_on(row, window, np.zeros(row.size))
+            for peer, row in transfers.items()
         }

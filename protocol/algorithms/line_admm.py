@@ -28,6 +28,6 @@ class LineAdmm(Splitting):
         sent = 2 * residual + z
         return (yield from self.net.swap(sent, self._sizes)), sent
 
-    def settle(self) -> None:
+    def settle(self, price: Vector) -> None:
         price, transfer = self.split()
         self.context.memory["line-admm"] = self.first_penalty() * price + transfer

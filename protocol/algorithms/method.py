@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from peerwatt.protocol.census import Sizes
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Net, Steps
@@ -24,6 +26,18 @@ class Context:
     sizes: Sizes
     memory: dict[str, Any]  # survives epochs, but not a restart
     window: int
+    warm: bool = False  # someone's `memory` holds the last plan
+    lag: int = 0  # how many rounds after a check its orders take effect
+    patience: float = math.inf  # the rounds after which the best plan so far must do
+
+    def moved_on(self, rows: Vector, window: int, later: Vector) -> Vector:
+        """Rows of an earlier window, for this one. Slots that are new are taken from `later`."""
+        slots = self.task.slots
+        moved = min(self.window - window, slots)
+        if not moved:
+            return rows
+        kept, new = rows.reshape(-1, slots)[:, moved:], later.reshape(-1, slots)[:, -moved:]
+        return np.hstack([kept, new]).ravel()
 
     @property
     def fixed_price(self) -> float:
@@ -49,6 +63,8 @@ class Method(ABC):
     """An algorithm says what to send and how to update. Barriers and stopping are not its job."""
 
     orders = 0  # how many numbers `steer` returns
+    # Whether its rounds go on during a check. Each must then be one swap with every neighbour.
+    pipelined = False
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -78,5 +94,5 @@ class Method(ABC):
     def obey(self, orders: Vector) -> None:  # noqa: B027 (most methods take no orders)
         pass
 
-    def settle(self) -> None:  # noqa: B027 (most methods start cold)
-        """The last round was certified: keep in `context.memory` what the next epoch can use."""
+    def settle(self, price: Vector) -> None:  # noqa: B027 (most methods start cold)
+        """There is a plan, at this price. Keep in `context.memory` what the next epoch can use."""

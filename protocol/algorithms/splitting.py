@@ -45,6 +45,7 @@ class Splitting(Method):
     orders = 2  # whether to restart, and the new ρ
 
     rho: float
+    _restarted = 0  # at the root: the round in which the last restart takes, or took, effect
 
     @abstractmethod
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
@@ -91,18 +92,22 @@ class Splitting(Method):
         return (near + far) / (4 * self.rho), (near - far) / 4
 
     def signals(self) -> Vector:
-        price, transfer = self._latest = self.split()
+        price, transfer = self.split()
         moved = _square(transfer - self.transfer), _square(price - self.link_price)
         return np.array([self._move(), self._first_move, *moved])
 
     def steer(self, signals: Vector, round: int) -> Vector:
+        if round <= self._restarted:  # these signals are from before a restart that we ordered
+            return np.zeros(self.orders)
         residual, first, transfer_moved, price_moved = np.sqrt(np.maximum(signals, 0)).tolist()
         restart = (
             residual <= ENOUGH_DECAY * first
             or self._last_residual < residual <= SOME_DECAY * first
-            or self.t >= LONG_RUN * round
+            or round - self._restarted >= LONG_RUN * round
         )
         self._last_residual = residual
+        if restart:
+            self._restarted = round + self.context.lag
         rho, sizes = self.rho, self.context.sizes
         if transfer_moved > STANDSTILL * sizes.power or price_moved > STANDSTILL * sizes.price:
             balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
@@ -114,7 +119,7 @@ class Splitting(Method):
 
     def obey(self, orders: Vector) -> None:
         if orders[0] and orders[1] > 0:
-            self.begin(float(orders[1]), *self._latest)
+            self.begin(float(orders[1]), *self.split())
 
     def _move(self) -> float:
         return _square(self.heard - self._used)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging import wire
+from peerwatt.protocol.messaging.health import Health
 
 # Every check waits for everyone, so a sender that follows the protocol is never this far ahead.
 MAX_BUFFERED = 64
 
-Epoch = tuple[int, str]
 Outbox = list[tuple[str, bytes]]
 
 
@@ -31,23 +31,29 @@ class Link:
         self.neighbour = neighbour
         self.id = neighbour.id
         self.connected = False
-        self.silent = False  # timed out: epochs go on without it
-        self.heard = False  # since the last tick
-        self.last_heard = now
+        self.health = Health(now)
+        self.left_out = False  # by us, since it is silent or flaps
+        self.leaves_us_out = False
         self.round_trip: float | None = None
         self.incarnation: int | None = None
-        self.synced = False  # both ends are in one epoch, on this connection
+        self.synced = False  # both ends are in one view, on this connection
         self.inbox: deque[wire.Data] = deque()
+        self.checks: deque[bytes] = deque()  # consumed with a round's token, and not yet read
         self.consumed = 0
         self.sent = 0
         self._kept: deque[bytes] = deque()  # the last frames sent, for a resend
         self._outbox = outbox
 
+    @property
+    def takes_part(self) -> bool:
+        return not (self.left_out or self.leaves_us_out)
+
     def reset(self) -> None:
-        """Forget the stream of the epoch that ends."""
+        """Forget the stream of the view that ends."""
         self.disconnect_stream()
         self.consumed = self.sent = 0
         self._kept.clear()
+        self.checks.clear()
 
     def disconnect_stream(self) -> None:
         """Drop what is not consumed yet: the peer sends it again after the next `open`."""

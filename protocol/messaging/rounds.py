@@ -9,14 +9,15 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
-from peerwatt.protocol.errors import SolverError
+from peerwatt.protocol.errors import PeerError, SolverError
 from peerwatt.protocol.messaging import wire
-from peerwatt.protocol.messaging.link import Link
+from peerwatt.protocol.messaging.link import MAX_BUFFERED, Link
 from peerwatt.protocol.problem import Vector
 
-TOKEN, UP, DOWN, CONTROL = range(4)
+TOKEN, UP, DOWN, CONTROL, CHECK = range(5)  # the kinds of data, beside `wire.RECORD`
 
 _DOUBLE = np.dtype("<f8")
 
@@ -34,7 +35,7 @@ Steps = Generator[Work | None, Any, T]
 
 
 class Net:
-    """The links that take part in one epoch."""
+    """The links that take part in one view."""
 
     def __init__(
         self, links: Sequence[Link], period: int, reject: Callable[[Link, str], None]
@@ -44,6 +45,8 @@ class Net:
         self.outgoing = [link for link in self.links if link.neighbour.sends]
         self.missing: set[str] = set()  # whom we are waiting for
         self.quick = True  # whether local solves may run inside the event loop
+        self.idle = False  # between epochs, when a message from anyone starts the next
+        self.check_sizes: tuple[int, ...] = ()  # of the checks that may travel between tokens
         self._period = period
         self._reject = reject
 
@@ -65,6 +68,10 @@ class Net:
                     _, their_kind, values = link.inbox[0]
                     if their_kind == kind and len(values) == 8 * size:
                         parts.append(values)
+                    elif their_kind == CHECK and self._expects_check(link, values):
+                        link.checks.append(values)
+                        link.consumed += 1
+                        link.inbox.popleft()
                     else:
                         self._reject(link, f"expected {size} numbers of kind {kind}")
             if len(parts) == len(links):
@@ -73,6 +80,39 @@ class Net:
             link.consumed += 1
             link.inbox.popleft()
         return np.frombuffer(b"".join(parts), _DOUBLE)
+
+    def take_check(self, link: Link, size: int) -> Vector:
+        """The oldest check that came from this neighbour before its last token."""
+        if not link.checks or len(link.checks[0]) != 8 * size:
+            raise PeerError(f"{link.id} did not send its part of a check")
+        return np.frombuffer(link.checks.popleft(), _DOUBLE)
+
+    def send_record(self, link: Link, record: object) -> None:
+        link.send(wire.RECORD, msgspec.msgpack.encode(record))
+
+    def receive_record(self, link: Link, kind: type[T]) -> Steps[T]:
+        while True:
+            if not link.inbox:
+                self.missing.add(link.id)
+                yield None
+                continue
+            try:
+                if link.inbox[0].kind != wire.RECORD:
+                    raise msgspec.DecodeError("it is of another kind")
+                record = msgspec.msgpack.decode(link.inbox[0].values, type=kind)
+            except (msgspec.DecodeError, PeerError, UnicodeError, RecursionError) as error:
+                self._reject(link, f"expected a record: {error}"[:200])
+                continue
+            link.consumed += 1
+            link.inbox.popleft()
+            return record
+
+    def wait(self, wanted: Callable[[], bool]) -> Steps[None]:
+        """Until we want an epoch, or a neighbour has begun one."""
+        self.idle = True
+        while not (wanted() or any(link.inbox for link in self.links)):
+            yield None
+        self.idle = False
 
     def swap(self, values: Vector, sizes: Sequence[int], kind: int = TOKEN) -> Steps[Vector]:
         """Cut `values` into one part per neighbour. Send each, and receive a part of that size."""
@@ -99,6 +139,9 @@ class Net:
             return call(*arguments)
         result: T = yield Work(lambda: call(*arguments))
         return result
+
+    def _expects_check(self, link: Link, values: bytes) -> bool:
+        return len(values) // 8 in self.check_sizes and len(link.checks) < MAX_BUFFERED
 
 
 def _pack(values: Vector) -> bytes:

@@ -10,11 +10,14 @@ What always holds:
   order of their ids. So every sum is the same to the last bit, in every run.
 - The root's answer proves that everyone has consumed what was sent before the sum. Links then drop
   their copies of those messages, which bounds every buffer, on one-way links too.
-- The root holds no special data. If it fails, the next epoch elects another.
+- The root holds no special data. If it fails, the others elect another.
 """
 
 import hashlib
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -22,7 +25,15 @@ from peerwatt.protocol.messaging.link import Link
 from peerwatt.protocol.messaging.rounds import CONTROL, DOWN, UP, Net, Steps
 from peerwatt.protocol.problem import NOTHING, Vector
 
-FIRST_COUNT = 4  # the tick at which an election first asks whether it is over
+
+class Mergeable(Protocol):
+    """A sum that is more than numbers. It travels as msgpack."""
+
+    def merged(self, other: Self) -> Self: ...
+
+
+R = TypeVar("R", bound=Mergeable)
+T = TypeVar("T")
 
 
 @dataclass
@@ -39,6 +50,7 @@ class Tree:
     onward: list[Link]
     kinds: tuple[int, int] = (UP, DOWN)
     whole: bool = True  # known to span everyone
+    depth: int = 0  # our hops from the root, on two-way links
 
     def __post_init__(self) -> None:
         self.is_root = self.above is None
@@ -46,7 +58,7 @@ class Tree:
 
     def gather(self, sums: Vector, maxima: Vector = NOTHING) -> Steps[tuple[Vector, Vector]]:
         """Sums and maxima over this subtree, which at the root is everyone."""
-        self._sent_before = [link.sent for link in self.net.links if self.whole]
+        self._sent_before = self.sent()
         if self.below:
             sizes = [sums.size + maxima.size] * len(self.below)
             parts = yield from self.net.receive(self.below, self.kinds[0], sizes)
@@ -63,15 +75,35 @@ class Tree:
             values = yield from self.net.receive([self.source], self.kinds[1], [size])
         for link in self.onward:
             self.net.send(link, self.kinds[1], values)
-        # The root has heard from all, so all have consumed what we sent before our last sum.
-        for link, sent in zip(self.net.links, self._sent_before, strict=False):
-            link.acknowledge(sent)
+        self.acknowledge(self._sent_before)
         return values
+
+    def sent(self) -> list[int]:
+        return [link.sent for link in self.net.links if self.whole]
+
+    def acknowledge(self, sent: list[int]) -> None:
+        """The root has answered a sum, so all have consumed what we had `sent` before it."""
+        for link, count in zip(self.net.links, sent, strict=False):
+            link.acknowledge(count)
 
     def total(self, sums: Vector, maxima: Vector = NOTHING) -> Steps[Vector]:
         """Sums, followed by maxima, over everyone and known to everyone."""
         gathered = yield from self.gather(sums, maxima)
         return (yield from self.scatter(np.concatenate(gathered), sums.size + maxima.size))
+
+    def merge(self, record: R) -> Steps[R]:
+        """Everyone's records merged into one, and known to everyone."""
+        net, sent = self.net, self.sent()
+        for link in self.below:
+            record = record.merged((yield from net.receive_record(link, type(record))))
+        if self.above:
+            net.send_record(self.above, record)
+        if self.source:
+            record = yield from net.receive_record(self.source, type(record))
+        for link in self.onward:
+            net.send_record(link, record)
+        self.acknowledge(sent)
+        return record
 
     def position(self, counted: bool) -> Steps[tuple[int, int]]:
         """Number the agents that count from 0. Returns our number and how many there are."""
@@ -90,28 +122,42 @@ def rank(agent: str) -> float:
     return float(int.from_bytes(hashlib.sha256(agent.encode()).digest()[:6], "big"))
 
 
-def elect(net: Net, me: str) -> Steps[Tree]:
+def elect(
+    net: Net, me: str, members: int, count: Callable[[Tree, int], Steps[tuple[float, T]]]
+) -> Steps[tuple[Tree, T]]:
     """A breadth-first tree over all links, rooted at the lowest rank.
 
     In each tick, everyone tells its neighbours the lowest rank that it knows. An agent that hears a
     lower one takes the sender as its parent. Now and then each tree that has formed counts the
     links whose two ends name different roots. If there are none, that tree spans everyone.
+
+    `count` sums those links over a tree. It can sum something else on the same trip, and the last
+    such sum is returned with the tree.
     """
-    links, root, tick, next_count = net.links, rank(me), 0, FIRST_COUNT
+    links, root, tick, depth = net.links, rank(me), 0, 0
     parent: Link | None = None
+    # With four neighbours each, a rank reaches three times as many agents in each tick. The last
+    # few agents take a tick more, and one more tells the parents.
+    next_count = math.ceil(math.log(max(members, 1), 3)) + 2 + (members > 100)
     while True:
         said = np.array([(root, link is parent) for link in links])
         heard = (yield from net.swap(said, [2] * len(links), CONTROL)).tolist()
         roots, tick = heard[::2], tick + 1
         if tick == next_count:
-            next_count += tick // 2
+            next_count += max(tick // 2, 2)
             children = [link for link, is_child in zip(links, heard[1::2], strict=True) if is_child]
-            part = Tree(net, parent, children, parent, children, (CONTROL, CONTROL), whole=False)
-            (differing,) = yield from part.total(np.array([len(roots) - roots.count(root)]))
+            part = Tree(net, parent, children, parent, children, (CONTROL, CONTROL), False, depth)
+            differing, summed = yield from count(part, len(roots) - roots.count(root))
             if not differing:
-                return Tree(net, parent, children, parent, children)
+                return replace(part, kinds=(UP, DOWN), whole=True), summed
         if (lowest := min(roots, default=root)) < root:
-            root, parent = lowest, links[roots.index(lowest)]
+            root, parent, depth = lowest, links[roots.index(lowest)], tick
+
+
+def count_alone(part: Tree, differing: int) -> Steps[tuple[float, None]]:
+    """A `count` for `elect` that sums nothing else."""
+    (total,) = yield from part.total(np.array([differing], float))
+    return total, None
 
 
 def orient(spanning: Tree) -> Steps[Tree | None]:

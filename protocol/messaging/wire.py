@@ -11,10 +11,11 @@ import msgpack
 
 from peerwatt.protocol.errors import PeerError
 
-VERSION = 1
+VERSION = 2
 MAGIC = "peerwatt"
 MAX_FRAME = 4 * 2**20
 MAX_HANDSHAKE_FRAME = 1024
+RECORD = 5  # the one kind of data that holds msgpack, not doubles
 
 # The last byte of a little-endian double holds its sign and high exponent bits. These values of
 # it keep the number finite and below 2**497, so that its square is finite too.
@@ -39,12 +40,14 @@ class Refusal(NamedTuple):
 
 
 class Open(NamedTuple):
-    """Announces the sender's epoch, and how much of it the sender has consumed from this link."""
+    """Announces the sender's view, and how much of it the sender has consumed from this link."""
 
     number: int
     origin: str
     incarnation: int
     consumed: int
+    admitted: bool  # false while the sender plans without the receiver
+    commit: int  # the last epoch in which the sender committed together with the receiver
     shared: dict[str, Any]
 
 
@@ -67,17 +70,24 @@ class Pong(NamedTuple):
     stamp: float
 
 
-Message = Hello | Proof | Refusal | Open | Data | Halt | Ping | Pong
+class News(NamedTuple):
+    """Shared settings and surges that the sender has just learned."""
+
+    shared: dict[str, Any]
+
+
+Message = Hello | Proof | Refusal | Open | Data | Halt | Ping | Pong | News
 
 _LAYOUTS: tuple[tuple[Any, list[type]], ...] = (
     (Hello, [str, int, str, str, str, bytes]),
     (Proof, [bytes]),
     (Refusal, [str]),
-    (Open, [int, str, int, int, dict]),
+    (Open, [int, str, int, int, bool, int, dict]),
     (Data, [int, int, bytes]),
     (Halt, [bool, str]),
     (Ping, [float]),
     (Pong, [float]),
+    (News, [dict]),
 )
 _CODES = {kind: code for code, (kind, _) in enumerate(_LAYOUTS)}
 _DATA = _CODES[Data]
@@ -109,7 +119,7 @@ def decode(payload: bytes) -> Message:
     if type(fields) is list and len(fields) == 4 and fields[0] == _DATA:
         code, sequence, kind, values = fields
         if type(code) is type(sequence) is type(kind) is int and type(values) is bytes:
-            if tame(values):
+            if tame(values) or kind == RECORD:
                 return tuple.__new__(Data, (sequence, kind, values))
             raise PeerError("a data message holds numbers that are not finite")
     return _rare_message(fields)

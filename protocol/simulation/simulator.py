@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from peerwatt.protocol.agent import ProtocolAgent
+from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.state.ledger import Ledger
 
 REDIAL = 0.2  # simulated seconds
@@ -26,15 +26,20 @@ class _Pipe:
 
 
 class Simulator:
-    def __init__(self, ids: list[str], spawn: Spawn, seed: int = 0, now: float = 0.0) -> None:
+    def __init__(
+        self, ids: list[str], spawn: Spawn, seed: int = 0, now: float = 0.0, exact: bool = False
+    ) -> None:
         self.now = now
         self.random = random.Random(seed)
         self.delay = 0.001  # the longest time that a frame or a slow solve takes
+        self.exact = exact  # whether each frame takes just `delay`, and each solve no time
+        self.finished_at = now  # when an agent last finished an epoch
         self.agents: dict[str, ProtocolAgent] = {}  # those that are running
         self.stored: dict[str, Ledger] = {}  # their disks
         self.bytes_sent = 0
         self.on_store: Callable[[str], None] = lambda _: None
         self._spawn = spawn
+        self._finished: dict[str, object] = {}  # each agent's last finished epoch
         self._side: frozenset[str] = frozenset()
         self._connections: dict[str, dict[str, _Pipe]] = {}
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -66,7 +71,11 @@ class Simulator:
         agent = self._spawn(name, self.stored.get(name), self.random.getrandbits(62), self.now)
         self.agents[name], self._connections[name] = agent, {}
         self.pump(agent)
-        self.at(self.now + self.random.uniform(0, self.delay), self._tick, agent)
+        self.at(
+            self.now + (0.0 if self.exact else self.random.uniform(0, self.delay)),
+            self._tick,
+            agent,
+        )
 
     def crash(self, name: str) -> None:
         if self.agents.pop(name, None):
@@ -80,6 +89,7 @@ class Simulator:
             for name, peer in ((one, other), (other, one)):
                 if name in self.agents:
                     self.agents[name].link_down(peer)
+                    self.at(self.now, self._pump_if_running, self.agents[name])
             self.at(self.now + REDIAL, self._dial, one, other)
 
     def partition(self, side: frozenset[str]) -> None:
@@ -95,9 +105,11 @@ class Simulator:
         """Carry out an agent's duties. Call it after changing an agent from outside."""
         name = agent.settings.id
         store, hangups, frames, work = agent.duties()
+        if agent.progress.finished and self._finished.get(name) is not agent.progress:
+            self._finished[name], self.finished_at = agent.progress, self.now
         if store:
             self.stored[name] = store
-            agent.stored(store)
+            agent.stored()
             self.on_store(name)
             if self.agents.get(name) is not agent:  # a test crashed it between store and send
                 return
@@ -107,7 +119,7 @@ class Simulator:
         for peer, frame in frames:
             self.bytes_sent += len(frame)
             if connection := connections.get(peer):
-                arrival = self.now + self.delay * self.random.random()
+                arrival = self.now + self.delay * (1.0 if self.exact else self.random.random())
                 connection.last_arrival = arrival = max(arrival, connection.last_arrival)
                 self.at(arrival, self._deliver, connection, name, peer, frame[4:])
         if work:
@@ -115,12 +127,13 @@ class Simulator:
                 result = work.call()
             except Exception as error:
                 result = error
-            self.at(self.now + self.delay * self.random.random(), self._solved, agent, work, result)
+            takes = 0.0 if self.exact else self.delay * self.random.random()
+            self.at(self.now + takes, self._solved, agent, work, result)
 
     def _at_rest(self, agent: ProtocolAgent) -> bool:
         name = agent.settings.id
         return agent.progress.finished and all(
-            link.synced if self._reachable(name, peer) else link.silent
+            link.synced if self._reachable(name, peer) else link.left_out
             for peer, link in agent.links.items()
         )
 
@@ -141,7 +154,7 @@ class Simulator:
 
     def _solved(self, agent: ProtocolAgent, work: Any, result: Any) -> None:
         if self.agents.get(agent.settings.id) is agent:
-            agent.solved(work, result)
+            agent.solved(work, result, self.now)
             self.pump(agent)
 
     def _tick(self, agent: ProtocolAgent) -> None:
@@ -156,8 +169,11 @@ class Simulator:
         if self._reachable(one, other) and other not in self._connections[one]:
             self._connections[one][other] = self._connections[other][one] = _Pipe()
             ends = self.agents[one], self.agents[other]
-            ends[0].link_up(other)
-            ends[1].link_up(one)
+            ends[0].link_up(other, self.now)
+            ends[1].link_up(one, self.now)
             for agent in ends:
-                if self.agents.get(agent.settings.id) is agent:
-                    self.pump(agent)
+                self._pump_if_running(agent)
+
+    def _pump_if_running(self, agent: ProtocolAgent) -> None:
+        if self.agents.get(agent.settings.id) is agent:
+            self.pump(agent)

@@ -14,6 +14,12 @@ one. An interruption can lose allowance, until all members meet again, but can n
 Each allowance has a basis: the limit that was in force when it was granted. If the limit has been
 lowered since, absent members may still use their old parts, so those present bear the whole cut.
 
+An absent member's supply may have stopped. Its exposure is how far that would put it above its
+allowance, and the group leaves that much room too.
+
+A limit that has never been divided has no allowances. If at least half of all members are present,
+each of them claims an equal fraction. A smaller group may be newcomers cut off from a running site.
+
 Vectors here have one entry per slot and one more. That last one is the agent's fraction of the
 limit in the slots that a rolling horizon has yet to reach.
 """
@@ -26,10 +32,11 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Limit, Task, Vector
-from peerwatt.protocol.state.ledger import Allowance, Plan
+from peerwatt.protocol.state.ledger import Allowance
 
 # The basis of a limit that has never been divided. It stands for ∞, which the wire does not carry.
 UNKNOWN = 1e100
+_TINY = 1e-300  # in place of a divisor of 0, whose dividend is 0 too
 
 
 @dataclass
@@ -41,96 +48,121 @@ class AllowanceTable:
     whole: Vector  # the limits themselves
     held: Vector
     basis: Vector
+    exposure: Vector
+    all_exposure: Vector
     budget: Vector  # what the agents present may share
     budget_basis: Vector
 
     @classmethod
-    def open(cls, task: Task, stored: dict[str, Allowance], window: int) -> "AllowanceTable":
-        """Our stored allowances, moved on to the present window."""
+    def open(
+        cls, task: Task, stored: dict[str, Allowance], window: int, granted: dict[str, Vector]
+    ) -> "AllowanceTable":
+        """Our stored allowances, moved on to the present window.
+
+        `granted` has the limits as absent members may still believe them to be.
+        """
         whole = np.ones((len(task.limits), task.slots + 1))
-        held, basis = np.zeros_like(whole), np.full_like(whole, UNKNOWN)
+        held, exposure, all_exposure = np.zeros((3, *whole.shape))
+        basis = np.full_like(whole, UNKNOWN)
         for row, limit in enumerate(task.limits):
             bound = task.coupling.upper if limit.sign > 0 else -task.coupling.lower
             whole[row, :-1] = bound[limit.rows]
             if old := stored.get(limit.key):
-                moved = window - old.window
-                held[row] = _moved_on(old.amount, moved, old.amount[-1] * whole[row])
-                later = whole[row] if old.basis[-1] < UNKNOWN else basis[row]
+                moved, later = window - old.window, whole[row].copy()
+                later[:-1] = np.maximum(later[:-1], granted.get(limit.key, 0.0))
+                held[row] = _moved_on(old.amount, moved, old.amount[-1] * later)
                 basis[row] = _moved_on(old.basis, moved, later)
-        return cls(task.limits, window, whole, held, basis, whole, whole)
+                exposure[row, :-1] = shifted(old.exposure, moved, task.slots)
+                all_exposure[row, :-1] = shifted(old.all_exposure, moved, task.slots)
+        return cls(task.limits, window, whole, held, basis, exposure, all_exposure, whole, whole)
 
-    def confine(self, tree: Tree, task: Task) -> Steps[Coupling | None]:
-        """The coupling for a group that lacks members. None if it holds no allowance yet."""
-        member = np.array([task.member[limit.rows.start] for limit in self.limits])
-        totals = yield from tree.total(np.append(self.held, member), -self.basis.ravel())
-        held, members, basis = np.split(totals, np.cumsum([self.held.size, member.size]))
-        held, basis = held.reshape(self.held.shape), -basis.reshape(self.held.shape)
-        basis[members == 0] = self.whole[members == 0]
-        if (basis >= UNKNOWN).any():
-            return None
+    @property
+    def reserved(self) -> Vector:
+        """What is kept free for the absent, by limit and slot."""
+        return (self.budget_basis - self.budget)[:, :-1]
+
+    def confine(self, tree: Tree, task: Task, takes_part: bool, claim: float) -> Steps[Coupling]:
+        """The coupling for a group that lacks members.
+
+        `claim` is our fraction of any limit that nobody present has an allowance for.
+        """
+        member = takes_part * self.of_limits(task.member)[:, :1]
+        sums = [member * self.held, member * self.exposure, member * claim * self.whole]
+        divided = self.basis < UNKNOWN
+        maxima = [-np.where(member, self.basis, UNKNOWN), self.all_exposure, divided]
+        totals = yield from tree.total(np.ravel(sums), np.ravel(maxima))
+        held, exposure, claimed, basis, all_exposure, divided = totals.reshape(6, *self.held.shape)
+        self.held = np.where(divided, self.held, sums[2])
+        held = np.where(divided, held, claimed)
+        basis = np.where(-basis < UNKNOWN, -basis, self.whole)
         # The absent cannot hear that a limit was lowered, so the present bear all of the cut.
-        self.budget = held - np.maximum(basis - self.whole, 0)
+        cut = np.maximum(basis - self.whole, 0)
+        self.budget = held - cut - np.maximum(all_exposure - exposure, 0)
         self.budget_basis = np.minimum(basis, self.whole)
         lower, upper = task.coupling.lower.copy(), task.coupling.upper.copy()
         for limit, budget in zip(self.limits, self.budget, strict=True):
             (upper if limit.sign > 0 else lower)[limit.rows] = limit.sign * budget[:-1]
         return replace(task.coupling, lower=np.minimum(lower, upper), upper=upper)
 
-    def divide(self, tree: Tree, use: Vector, fraction: Vector) -> Steps[Vector]:
+    def of_limits(self, rows: Vector) -> Vector:
+        """The entries of a vector over the coupling's rows, by limit and slot."""
+        picked = [rows[limit.rows] for limit in self.limits]
+        return np.array(picked, float).reshape(len(self.limits), self.whole.shape[1] - 1)
+
+    def divide(self, own: Vector, net: Vector, gross: Vector, fraction: Vector) -> Vector:
         """Our allowances for a new plan: our own draw, and our fraction of the headroom.
 
-        Headroom first goes to those who relieve the limit (solar under an import limit), so that
-        as few as possible are obliged to supply.
+        `net` sums everyone's draws against each limit, and `gross` their absolute values. An agent
+        that supplies has a negative draw, which obliges it to supply. Headroom first cancels that.
         """
-        own = np.zeros_like(self.whole)
-        for row, limit in enumerate(self.limits):
-            own[row, :-1] = limit.sign * use[limit.rows]
+        own, net, gross = (np.pad(each, ((0, 0), (0, 1))) for each in (own, net, gross))
         drawn, relief = np.maximum(own, 0), np.maximum(-own, 0)
-        totals = yield from tree.total(np.append(drawn, relief))
-        all_drawn, all_relief = totals.reshape(2, *own.shape)
-        headroom = self.budget - all_drawn + all_relief
+        all_drawn = np.maximum((gross + net) / 2, drawn)
+        all_relief = np.maximum((gross - net) / 2, relief)
+        headroom = self.budget - net
         released = np.clip(headroom, 0, all_relief)
-        # A plan may miss a limit by the tolerance; the allowances do not.
+        # A plan may miss a limit, by the tolerance or by what fixed loads force. Allowances do not.
         cut = np.clip(-headroom, 0, all_drawn)
-        part = np.array([fraction[limit.rows.start] for limit in self.limits]).reshape(-1, 1)
         amount: Vector = (
             own
-            + released * relief / np.maximum(all_relief, 1e-300)
-            - cut * drawn / np.maximum(all_drawn, 1e-300)
-            + part * (headroom - released + cut)
+            + released * relief / np.maximum(all_relief, _TINY)
+            - cut * drawn / np.maximum(all_drawn, _TINY)
+            + self.of_limits(fraction)[:, :1] * (headroom - released + cut)
         )
         return amount
 
     def lowered(self, new: Vector) -> dict[str, Allowance]:
-        return self._entries(np.minimum(self.held, new), np.maximum(self.basis, self.budget_basis))
+        basis = np.maximum(np.where(self.basis < UNKNOWN, self.basis, 0), self.budget_basis)
+        none = np.zeros_like(self.exposure)  # so that none of the sum is taken to be ours
+        return self._entries(np.minimum(self.held, new), basis, none, self.all_exposure)
 
-    def raised(self, new: Vector) -> dict[str, Allowance]:
-        return self._entries(new, self.budget_basis)
+    def raised(self, new: Vector, exposure: Vector, all_exposure: Vector) -> dict[str, Allowance]:
+        return self._entries(new, self.budget_basis, exposure, all_exposure)
 
-    def interim(self, old: Plan, new: Vector, amount: Vector, member: Vector) -> Vector:
-        """Power that fits the old and the new allowances. Where none does, imports come first."""
-        before = _moved_on([*old.power, 0.0], self.window - old.window, np.zeros(new.size + 1))[:-1]
-        ours = [row for row, limit in enumerate(self.limits) if member[limit.rows.start]]
-        signs = {self.limits[row].sign for row in ours}
-        if not signs:
-            return new
-        lower, higher = np.sort([before, new], axis=0)
-        if signs == {-1}:
-            return np.array(higher)
-        power, room = lower, np.full(new.size, np.inf)
-        for row in ours:
-            both = np.minimum(self.held[row], amount[row])[:-1]
-            if self.limits[row].sign > 0:
-                room = np.minimum(room, np.maximum(both, lower))
-            else:
-                power = np.maximum(power, np.minimum(-both, higher))
-        return np.array(np.minimum(power, room))
-
-    def _entries(self, amount: Vector, basis: Vector) -> dict[str, Allowance]:
+    def _entries(self, amount: Vector, basis: Vector, *exposures: Vector) -> dict[str, Allowance]:
+        slots = self.whole.shape[1] - 1
         return {
-            limit.key: Allowance(self.window, amount[row].tolist(), basis[row].tolist())
+            limit.key: Allowance(
+                self.window,
+                amount[row].tolist(),
+                basis[row].tolist(),
+                *(np.trim_zeros(each[row, :slots], "b").tolist() for each in exposures),
+            )
             for row, limit in enumerate(self.limits)
         }
+
+
+def owes_supply(allowances: dict[str, Allowance]) -> bool:
+    """Whether the others' plans count on what this agent supplies, or absorbs."""
+    return any(min(each.amount) < 0 for each in allowances.values())
+
+
+def shifted(values: list[float] | Vector, by: int, slots: int, fill: float = 0.0) -> Vector:
+    """A series by slot, for a window that begins `by` slots later."""
+    moved = np.full(slots, fill)
+    kept = np.asarray(values[max(by, 0) :], float)[: max(slots + min(by, 0), 0)]
+    moved[max(-by, 0) : max(-by, 0) + kept.size] = kept
+    return moved
 
 
 def _moved_on(old: list[float], slots: int, later: Vector) -> Vector:

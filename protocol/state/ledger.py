@@ -1,10 +1,19 @@
-"""All that an agent must not forget. It is immutable, so a driver sees at once when to store it."""
+"""All that an agent must not forget. It is immutable, so a change is a new object."""
 
 from typing import Any
 
 import msgspec
 
+from peerwatt.protocol.problem import DevicePower
+from peerwatt.protocol.state.series import FileSeries
 from peerwatt.protocol.state.shared import SharedSettings
+
+
+class Total(msgspec.Struct, frozen=True):
+    """What a plan puts against one side of a limit, over all agents, by slot."""
+
+    planned: list[float]  # with all that is reserved for absent members
+    flexible: list[float]  # the part of it that the guard can shed
 
 
 class Plan(msgspec.Struct, frozen=True):
@@ -13,7 +22,17 @@ class Plan(msgspec.Struct, frozen=True):
     power: list[float]
     price: list[float]
     details: dict[str, Any]
-    interim: bool = False  # between the two steps of a commit
+    devices: tuple[DevicePower, ...] = ()
+    elapsed: float = 0.0  # the part of the first slot that had passed
+    instant: bool = False  # whether its limits are on rates, not on the slots' means
+    totals: dict[str, Total] = {}
+    best_effort: bool = False
+    reason: str | None = None  # for a best-effort plan: why, and who goes short
+    origin: str = ""  # of its view; the sides of a partition may use the same epoch number
+
+    @property
+    def name(self) -> str:
+        return f"{self.epoch}/{self.origin}"
 
 
 class Allowance(msgspec.Struct, frozen=True):
@@ -22,11 +41,19 @@ class Allowance(msgspec.Struct, frozen=True):
     window: int
     amount: list[float]
     basis: list[float]  # everyone's amounts sum to this at most
+    exposure: list[float] = []  # how far above `amount` we would be if all our supply stopped
+    all_exposure: list[float] = []  # the sum of everyone's
 
 
 class Ledger(msgspec.Struct, frozen=True):
     own: dict[str, Any]  # the agent's model, with accepted changes; opaque to the protocol
     shared: SharedSettings = msgspec.field(name="terms")
     plan: Plan | None = None
+    pending: tuple[Plan, ...] = ()  # newer plans, whose commits have had only their first step
     allowances: dict[str, Allowance] = {}
+    granted: SharedSettings | None = None  # the settings when all members last committed together
+    forfeited: bool = False  # it gave its allowances up, so it may not claim a first one
     leaving: bool = False
+    series: dict[str, FileSeries] = {}  # what the members last agreed that their files say
+    epoch: int = 0  # no higher epoch has been shown or promised
+    commits: dict[str, int] = {}  # by neighbour: the last epoch that we committed together

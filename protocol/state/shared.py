@@ -6,6 +6,8 @@ settings, in whatever order they exchange them.
 
 from typing import Any
 
+import msgpack
+
 from peerwatt.protocol.errors import PeerError
 
 SharedSettings = dict[str, tuple[int, str, Any]]
@@ -18,16 +20,21 @@ LEFT = "left/"  # followed by an id
 
 def merged(ours: SharedSettings, theirs: SharedSettings) -> SharedSettings:
     """`ours` itself when theirs add nothing."""
-    newer = {
+    newer = news(ours, theirs)
+    return ours | newer if newer else ours
+
+
+def news(ours: SharedSettings, theirs: SharedSettings) -> SharedSettings:
+    """Those of their entries that win over ours."""
+    return {
         key: entry
         for key, entry in theirs.items()
         if key not in ours or (entry != ours[key] and _order(entry) > _order(ours[key]))
     }
-    return ours | newer if newer else ours
 
 
-def _order(entry: tuple[int, str, Any]) -> tuple[int, str, str]:
-    return entry[0], entry[1], repr(entry[2])
+def _order(entry: tuple[int, str, Any]) -> tuple[int, str, bytes]:
+    return entry[0], entry[1], msgpack.packb(entry[2])
 
 
 def changed(
@@ -65,7 +72,7 @@ def head_count(settings: SharedSettings) -> int:
 
 def from_wire(raw: dict[str, Any]) -> SharedSettings:
     for key, entry in raw.items():
-        if type(key) is not str or type(entry) is not list or len(entry) != 3:
+        if type(key) is not str or type(entry) not in (list, tuple) or len(entry) != 3:
             raise PeerError("a shared setting has the wrong shape")
         if type(entry[0]) is not int or not 0 <= entry[0] < 2 * FINAL or type(entry[1]) is not str:
             raise PeerError(f"the setting {key[:80]!r} has a wrong version")

@@ -7,7 +7,7 @@ import numpy as np
 
 from peerwatt.protocol.algorithms.method import Context, Estimate
 from peerwatt.protocol.messaging.rounds import Steps
-from peerwatt.protocol.problem import Point, Vector
+from peerwatt.protocol.problem import NOTHING, Point, Vector
 
 NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
 DIRECTIONS = 2  # how many proofs of infeasibility are tried at once
@@ -46,6 +46,7 @@ class Assessment(NamedTuple):
     hint: Vector  # what the root sends so that agents can compute `bound` and `min_along`
     bound: float  # the coupling's own part of the lower bound
     allowed: Vector  # the most that the coupling allows along each direction
+    totals: Vector = NOTHING  # for the commit: each row's sum of the uses, then of their sizes
 
 
 class Certificate(ABC):

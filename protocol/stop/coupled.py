@@ -50,6 +50,12 @@ class CoupledCertificate(Certificate):
         bills, excess = coupling.bills(total), coupling.excess(total)
         objective = float(sums[0] + bills.sum())
         missed = np.abs(excess)
+        if coupling.overload_price < np.inf:  # an overload is then a cost, not a violation
+            overload = missed[
+                missed > self.context.settings.tolerance * moved
+            ]  # the rest is trimmed
+            objective += coupling.overload_price * float(overload.sum())
+            excess = missed = np.zeros(missed.size)
         worst = float(missed.max(initial=0))
         # The limit's price may not have risen yet, so we charge at least the steepest cost.
         limit_price = np.abs(price - coupling.slope(total))
@@ -65,6 +71,7 @@ class CoupledCertificate(Certificate):
             hint=np.append(price, directions),
             bound=-coupling.conjugate(price),
             allowed=np.array([coupling.support(direction) for direction in directions]),
+            totals=np.append(total, gross),
         )
 
     def prices(self, hint: Vector) -> Vector:

@@ -19,6 +19,9 @@ PROOF_MARGIN = 1e-7
 # The first proof may understate the shortfall by far. We wait for one that accounts for this part
 # of the violation, but for no more than `MAX_PROOFS` proofs.
 SHARP_PROOF, MAX_PROOFS = 0.98, 4
+# Changes wait for the running epoch. If some are waiting after this many rounds, a site that can
+# make any plan safe takes the best so far, and goes on from there in the next epoch.
+PATIENCE = 40
 
 
 class Decider:
@@ -26,27 +29,32 @@ class Decider:
 
     def __init__(self, context: Context, first_bound: int) -> None:
         self._settings, self._sizes = context.settings, context.sizes
+        self._patience = context.patience
         self._lower = -math.inf
         self._best: tuple[int, Assessment] | None = None
         self._next_bound = first_bound
         self._violation_then = math.inf
         self._proofs = 0
 
-    def consider(self, now: Assessment, round: int) -> tuple[bool, bool]:
+    def consider(self, now: Assessment, round: int, waiting: bool) -> tuple[bool, bool]:
         """Whether to ask for a lower bound, and for a proof of infeasibility."""
         self._now, self._round, tolerance = now, round, self._settings.tolerance
-        due = round >= min(self._next_bound, self._settings.max_rounds)
+        self._hurried = round >= min(PATIENCE if waiting else math.inf, self._patience)
+        due = round >= min(self._next_bound, self._settings.max_rounds) or self._hurried
         stalled = due and now.excess > 0 and now.violation > STALLED * self._violation_then
         if due:
             self._next_bound = round + min(round, LONGEST_WAIT)
             self._violation_then = now.violation
         close = now.violation <= tolerance and now.repair_cost <= tolerance * now.size
-        return due or close, stalled
+        return due or close or self._proofs > 0, stalled or self._proofs > 0
 
-    def decide(self, dual_value: float, least_along: Vector) -> Verdict:
-        """From the agents' summed min(cost + price·use), and min v·use for each direction v."""
-        now, last = self._now, self._round >= self._settings.max_rounds
-        lower = dual_value + now.bound
+    def decide(self, dual_value: float, least_along: Vector, hinted: Assessment) -> Verdict:
+        """From the agents' summed min(cost + price·use), and min v·use for each direction v.
+
+        `hinted` is the assessment whose hint gave them the price and the directions.
+        """
+        now, ran_out = self._now, self._round >= self._settings.max_rounds
+        last, lower = ran_out or self._hurried, dual_value + hinted.bound
         # No true bound is above the cost of a repaired plan. One that is came from rounding at a
         # far larger price, so the next bound replaces it.
         suspect = self._lower > now.objective + now.repair_cost
@@ -54,12 +62,12 @@ class Decider:
         better = bounded and (lower > self._lower or suspect)
         if better:
             self._lower = lower
-        margins = least_along - now.allowed
+        margins = least_along - hinted.allowed
         proof = int(margins.argmax())
         proven = margins[proof] > PROOF_MARGIN * self._sizes.power * self._sizes.agents
         self._proofs += proven
         sharp = margins[proof] >= SHARP_PROOF * now.excess
-        status = "not-converged" if last else ""
+        status = "not-converged" if ran_out else "hurried" if last else ""
         # A problem that is proved infeasible by less than the tolerance is still infeasible.
         if self._error(now) <= self._settings.tolerance and not self._proofs:
             status = "converged"

@@ -29,12 +29,15 @@ A check, every `CHECK_EVERY` rounds, has up to two trips through the tree:
    which each agent takes its λ, and they sum their minima. If the violation has stalled, they do so
    for the directions too.
 
-The first trip also carries the method's own sums up and its orders down, such as a restart.
+The first trip also carries the method's own sums up and its orders down, such as a restart. Here
+the rounds pause for a check. `pipeline.py` makes the same checks without a pause.
 
 What always holds: the plan published is the very one that was certified, and all agents take the
 same verdict in the same round. `decider.py` has the root's thresholds. A `Certificate` supplies the
 sums for each form of problem.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -42,7 +45,13 @@ from peerwatt.protocol.algorithms.method import Context, Method
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
 from peerwatt.protocol.progress import Check, Progress
-from peerwatt.protocol.stop.certificate import DIRECTIONS, NO_BOUND, Certificate
+from peerwatt.protocol.stop.certificate import (
+    DIRECTIONS,
+    NO_BOUND,
+    Assessment,
+    Certificate,
+    LocalSums,
+)
 from peerwatt.protocol.stop.consensus import ConsensusCertificate
 from peerwatt.protocol.stop.coupled import CoupledCertificate
 from peerwatt.protocol.stop.decider import Decider
@@ -50,7 +59,7 @@ from peerwatt.protocol.stop.lines import LineCertificate
 from peerwatt.protocol.stop.verdict import Verdict
 
 CHECK_EVERY = 10  # a check costs about as many hops as this many rounds
-_ASKS = 2  # whether the root wants a bound, and a proof
+ASKS = 2  # whether the root wants a bound, and a proof
 
 _CERTIFICATES: dict[str, type[Certificate]] = {
     "coupled": CoupledCertificate,
@@ -60,64 +69,111 @@ _CERTIFICATES: dict[str, type[Certificate]] = {
 
 
 class StopRule:
-    """Every agent's part of a check."""
+    """Every agent's part of a run: the rounds, and the checks between them."""
 
-    def __init__(self, context: Context, method: Method, progress: Progress) -> None:
+    def __init__(
+        self, context: Context, method: Method, progress: Progress, waiting: Callable[[], bool]
+    ) -> None:
+        """`waiting` says whether this agent would have the run cut short for a change."""
+        self.context, self.method = context, method
+        self.certificate = _CERTIFICATES[context.task.form](context)
+        self.decider = Decider(context, CHECK_EVERY) if context.tree.is_root else None
+        self.round = 0
         self.point: Point | None = None  # the best so far
         self.price = NOTHING  # the price that gave the best bound
+        self.totals = NOTHING  # if converged: `Assessment.totals`
+        self.proof = NOTHING  # if infeasible: the direction that proved it
         self.reason = ""
-        self._context, self._method, self._progress = context, method, progress
-        self._certificate = _CERTIFICATES[context.task.form](context)
-        self._decider = Decider(context, CHECK_EVERY) if context.tree.is_root else None
+        self._progress, self._waiting = progress, waiting
 
-    def check(self, round: int) -> Steps[str]:
-        """Returns the final status, or "" to go on."""
-        tree, method = self._context.tree, self._method
-        certificate, decider = self._certificate, self._decider
-        ours = yield from certificate.local_sums((yield from method.estimate()))
-        sums, maxima = yield from tree.gather(
-            np.concatenate((ours.sums, method.signals())), ours.maxima
+    def run(self) -> Steps[str]:
+        """Rounds and checks in turn, until there is a status."""
+        max_rounds = self.context.settings.max_rounds
+        while True:
+            for _ in range(min(CHECK_EVERY, max_rounds - self.round)):
+                yield from self.step()
+            if status := (yield from self._check()):
+                return status
+
+    def step(self) -> Steps[None]:
+        yield from self.method.step(self.round)
+        self.round += 1
+        self._progress.round += 1
+
+    def our_sums(self) -> Steps[LocalSums]:
+        """The certificate's sums, followed by whether we are waiting and the method's signals."""
+        self.context.net.quick = self.certificate.local.quick
+        ours = yield from self.certificate.local_sums((yield from self.method.estimate()))
+        self._certified = ours.sums.size
+        return ours._replace(
+            sums=np.concatenate([ours.sums, [self._waiting()], self.method.signals()])
         )
-        answer = hint = NOTHING
-        if decider:
-            assessment = certificate.assess(sums[: ours.sums.size], maxima)
-            orders, hint = method.steer(sums[ours.sums.size :], round), assessment.hint
-            wanted = decider.consider(assessment, round)
-            answer = np.concatenate([wanted, decider.verdict().packed(), orders])
-        answer = yield from tree.scatter(answer, _ASKS + Verdict.SIZE + method.orders)
-        (bounding, proving), packed, orders = np.split(answer, [_ASKS, _ASKS + Verdict.SIZE])
-        if bounding:
-            hint = yield from tree.scatter(hint, certificate.hint_size)
-            minima = yield from self._context.net.solve(self._minima, hint, bool(proving))
-            minima, _ = yield from tree.gather(minima)
-            packed = decider.decide(minima[0], minima[1:]).packed() if decider else NOTHING
-            packed = yield from tree.scatter(packed, Verdict.SIZE)
 
-        verdict = Verdict.unpacked(packed)
-        if verdict.best_is_now or self.point is None:
-            self.point = ours.point
-        if bounding and (verdict.better_bound or not self.price.size):
-            self.price = certificate.prices(hint)
-        self._progress.trace.append(verdict.now)
-        self._progress.latest = verdict.best if verdict.status else verdict.now
-        if verdict.status == "converged":
-            method.settle()
-        elif verdict.status == "infeasible":
-            direction = certificate.directions(hint)[verdict.proof]
-            self.reason = self._context.task.explain(direction, verdict.shortfall)
-        elif verdict.status:
-            self.reason = _shortcoming(verdict.best, round, self._context.settings.tolerance)
-        else:
-            method.obey(orders)
-        return verdict.status
+    def consider(self, sums: Vector, maxima: Vector, round: int) -> tuple[Assessment, Vector]:
+        """At the root: the state of the network; and whether to bound, to prove, and the orders."""
+        assert self.decider is not None
+        certified, (waiting,), signals = np.split(sums, [self._certified, self._certified + 1])
+        assessment = self.certificate.assess(certified, maxima)
+        asks = self.decider.consider(assessment, round, waiting > 0)
+        return assessment, np.concatenate([asks, self.method.steer(signals, round)])
 
-    def _minima(self, hint: Vector, proving: bool) -> Vector:
+    def minima(self, hint: Vector, proving: bool) -> Vector:
         """Our part of the lower bound, and then of each proof of infeasibility."""
-        certificate, minima = self._certificate, np.full(1 + DIRECTIONS, NO_BOUND)
-        minima[0] = certificate.bound(hint)
+        certificate, minima = self.certificate, np.full(1 + DIRECTIONS, NO_BOUND)
+        if hint.size:
+            minima[0] = certificate.bound(hint)
         if proving:
             minima[1:] = [certificate.local.min_along(v) for v in certificate.directions(hint)]
         return minima.clip(NO_BOUND)
+
+    def apply(self, verdict: Verdict, orders: Vector, point: Point, hint: Vector) -> str:
+        """`point` is the plan that was checked, and `hint` that of its bound, if it had one."""
+        if verdict.best_is_now or self.point is None:
+            self.point = point
+        if hint.size and (verdict.better_bound or not self.price.size):
+            self.price = self.certificate.prices(hint)
+        # A check is shown at the round in which it takes effect.
+        offset = self._progress.round - verdict.now.round
+        now, best = (
+            each._replace(round=each.round + offset) for each in (verdict.now, verdict.best)
+        )
+        self._progress.trace.append(now)
+        self._progress.latest = best if verdict.status else now
+        if verdict.status in ("converged", "hurried"):
+            self.method.settle(self.price)
+        if verdict.status == "infeasible":
+            self.proof = self.certificate.directions(hint)[verdict.proof]
+            self.reason = self.context.task.explain(self.proof, verdict.shortfall)
+        elif verdict.status in ("not-converged", "hurried"):
+            self.reason = _shortcoming(best, self.round, self.context.settings.tolerance)
+        elif not verdict.status:
+            self.method.obey(orders)
+        return verdict.status
+
+    def _check(self) -> Steps[str]:
+        """Returns the final status, or "" to go on."""
+        tree, decider = self.context.tree, self.decider
+        ours = yield from self.our_sums()
+        sums, maxima = yield from tree.gather(ours.sums, ours.maxima)
+        answer = hint = totals = NOTHING
+        if decider:
+            assessment, answer = self.consider(sums, maxima, self.round)
+            answer = np.append(decider.verdict().packed(), answer)
+        answer = yield from tree.scatter(answer, Verdict.SIZE + ASKS + self.method.orders)
+        packed, (bounding, proving), orders = np.split(answer, [Verdict.SIZE, Verdict.SIZE + ASKS])
+        if bounding:
+            hint = assessment.hint if decider else NOTHING
+            hint = yield from tree.scatter(hint, self.certificate.hint_size)
+            minima = yield from self.context.net.solve(self.minima, hint, bool(proving))
+            minima, _ = yield from tree.gather(minima)
+            if decider:
+                packed = decider.decide(minima[0], minima[1:], assessment).packed()
+                totals = assessment.totals
+            packed = yield from tree.scatter(packed, Verdict.SIZE)
+        status = self.apply(Verdict.unpacked(packed), orders, ours.point, hint)
+        if status == "converged" and self.context.task.limits:
+            self.totals = yield from tree.scatter(totals, 2 * self.context.coupling.size)
+        return status
 
 
 def _shortcoming(best: Check, rounds: int, tolerance: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.progress import Check
 
-STATUSES = ("", "converged", "infeasible", "not-converged")
+STATUSES = ("", "converged", "infeasible", "not-converged", "hurried")  # the last: see `PATIENCE`
 _NO_GAP = -1.0  # the wire carries only numbers, and no gap is negative
 
 

@@ -1,46 +1,82 @@
 """Changes to a running node. Each `change_…` returns a new ledger, or raises InputError."""
 
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
+from peerwatt.scenarios.energy import readings
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import GRID_KEYS, circuit_key
-from peerwatt.scenarios.files.checking import Document, check_numbers, unknown
-from peerwatt.scenarios.models import COMMON_KEYS, MODELS
+from peerwatt.scenarios.files.checking import Document, check_numbers, convert, unknown
+from peerwatt.scenarios.models import COMMON_KEYS, MODELS, parse_device
+from peerwatt.scenarios.models.device import Device
+from peerwatt.scenarios.models.own import has_default
 from peerwatt.scenarios.owner import ProblemOwner
 
 
 def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
-    """Set keys of one device; null restores a key's default. Call `check_model` on the result."""
+    """Set keys of one device. Call `check_model` on the result.
+
+    A null restores a key's default, or the config's value if it has none.
+    """
     site, keys = _site(owner), _table(body)
     devices = list(ledger.own["devices"])
-    index = _which(devices, keys.pop("device", None), keys)
+    index = _which(devices, keys.pop("device", None), lambda table: _has_keys(table, keys))
     window, table = shared.count(ledger.shared, shared.WINDOW), dict(devices[index])
     for key, value in keys.items():
         if key in COMMON_KEYS or (isinstance(value, dict) and "csv" in value):
             raise InputError(f"{key}: models, names and files can be set only in the node's config")
         if table["model"] == "ev" and key in ("arrive", "depart") and type(value) in (int, float):
             value += window * site.horizon(0).hours  # the caller counts from the present window
-        if value is None and key in table:
-            del table[key]
-        else:
+        if value is not None:
             table[key] = _from_window(value, window) if table["model"] in MODELS else value
-    devices[index] = table
-    return replace(ledger, own=ledger.own | {"devices": devices})
+        elif _has_default(site, table["model"], key):
+            table.pop(key, None)
+        elif key in site.config.device[index]:
+            table[key] = site.config.device[index][key]
+    if parse_device(table) == parse_device(devices[index]):
+        return ledger
+    devices[index], measured = table, readings.padded(ledger.own["readings"], len(devices))
+    if keys.keys() & {"power", "available"}:  # a new forecast is newer than the last reading
+        measured[index] = {key: value for key, value in measured[index].items() if key == "plugged"}
+    return replace(ledger, own=ledger.own | {"devices": devices, "readings": measured})
 
 
 def check_model(owner: ProblemOwner, ledger: Ledger) -> None:
-    """Slow: it compiles and solves. A model that cannot be met would stop everyone's plans."""
+    """Slow: it compiles and solves, so that a model that cannot be met is refused."""
+    _site(owner).check_devices(ledger.own["devices"], shared.count(ledger.shared, shared.WINDOW))
     try:
         task = owner.build(replace(ledger, leaving=False))
         task.local.respond(0 * task.member if task.form == "coupled" else 0 * task.flow_scale)
     except InfeasibleError as error:
         raise InputError(str(error)) from None
+
+
+def measure(owner: ProblemOwner, ledger: Ledger, body: Any, setpoints: Vector | None) -> Ledger:
+    """Take what is true of one device now. `setpoints` are the devices' at this instant."""
+    site, keys = _site(owner), _table(body)
+    wanted, devices = keys.pop("device", None), ledger.own["devices"]
+    measured = convert(keys, readings.Measurement)
+    if not (given := [key for key in keys if keys[key] is not None]):
+        raise InputError("expected one or more of power, charge, temperature and plugged")
+    index = _which(devices, wanted, lambda table: parse_device(table).measures.keys() >= {*given})
+    takes = parse_device(devices[index]).measures
+    for key in given:
+        if key not in takes:
+            others = f"only {' and '.join(takes)}" if takes else "none"
+            raise InputError(
+                f"{key}: a device of model {devices[index]['model']} takes {others} as a "
+                "measurement; PATCH /agent sets its keys"
+            )
+    horizon = site.horizon(shared.count(ledger.shared, shared.WINDOW))
+    setpoint = None if setpoints is None or index >= len(setpoints) else setpoints[index]
+    return replace(ledger, own=readings.taken(ledger.own, horizon, index, measured, setpoint))
 
 
 def change_grid(owner: ProblemOwner, ledger: Ledger, body: Any, author: str, now: float) -> Ledger:
@@ -57,7 +93,8 @@ def change_grid(owner: ProblemOwner, ledger: Ledger, body: Any, author: str, now
     window = shared.count(ledger.shared, shared.WINDOW)
     values = {key: _from_window(value, window) for key, value in values.items()}
     ledger = replace(ledger, shared=shared.changed(ledger.shared, values, author, now))
-    site.tariff(ledger).check()
+    if keys.keys() & {"price", "export_price"}:  # prices must never stand in the way of a limit
+        site.tariff(ledger).check()
     return ledger
 
 
@@ -67,9 +104,9 @@ def change_membership(
     if _site(owner).config.area:
         raise InputError("an agent that owns buses cannot leave the grid")
     if leave or not shared.has_left(ledger.shared, me):
-        return replace(ledger, leaving=leave)
+        return ledger if ledger.leaving == leave else replace(ledger, leaving=leave)
     back = shared.changed(ledger.shared, {shared.LEFT + me: False}, me, now)
-    return replace(ledger, leaving=False, shared=back)
+    return replace(ledger, leaving=False, shared=back, allowances={}, forfeited=True)
 
 
 def over_new_config(
@@ -102,15 +139,30 @@ def _table(body: Any) -> Document:
     return dict(body)
 
 
-def _which(devices: list[Document], wanted: Any, keys: Document) -> int:
-    """The device with this number (from 1), name or model; or the only one that has these keys."""
+def _has_keys(table: Document, keys: Document) -> bool:
+    model = MODELS.get(table["model"])
+    return keys.keys() <= (_fields(model).keys() if model else table.keys())
+
+
+def _has_default(site: Site, model: str, key: str) -> bool:
+    if model not in MODELS:
+        return has_default(model, site.folder, key)
+    if key not in (fields := _fields(MODELS[model])):
+        raise unknown("key", key, fields)
+    return not fields[key].required
+
+
+def _fields(model: type[Device]) -> dict[str, msgspec.structs.FieldInfo]:
+    return {field.encode_name: field for field in msgspec.structs.fields(model)}
+
+
+def _which(devices: list[Document], wanted: Any, takes: Callable[[Document], bool]) -> int:
+    """The device with this number (from 1), name or model; or the only one that `takes` them."""
 
     def fits(index: int, table: Document) -> bool:
         if wanted is not None:
             return wanted in (index + 1, table.get("name"), table["model"])
-        model = MODELS.get(table["model"])
-        known = [field.encode_name for field in msgspec.structs.fields(model)] if model else table
-        return len(devices) == 1 or all(key in known for key in keys)
+        return len(devices) == 1 or takes(table)
 
     found = [index for index, table in enumerate(devices) if fits(index, table)]
     if len(found) != 1:

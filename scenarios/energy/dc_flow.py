@@ -56,16 +56,14 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
 
         def describe(point: Point, price: Vector) -> Description:
             outputs = unpacked(layout, point.details)
-            prices = local.multipliers()["balance"].reshape(len(buses), -1) / horizon.hours
+            prices = local.multipliers()["balance"].reshape(len(buses), -1) / horizon.lengths
             flows = zip(area.line, outputs.get("flow", []), strict=True)
-            details = {
-                "cost": point.cost,
-                "devices": devices.review(outputs["power"], outputs),
+            review = devices.review(outputs["power"], outputs)
+            details = review.details(point.cost) | {
                 "bus_prices": dict(zip(buses, prices.tolist(), strict=True)),
                 "flows": {line.name: flow.tolist() for line, flow in flows},
-                "warnings": horizon.warnings,
             }
-            return Description(outputs["power"], prices.mean(axis=0), details)
+            return Description(outputs["power"], prices.mean(axis=0), details, review.devices)
 
         per_unit = [(1.0, _flow_per_angle(area, area.line[k])) for _, k in ties]
         return Task(
@@ -79,6 +77,7 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
             link_sizes=link_sizes,
             flow_scale=np.repeat(np.ravel(per_unit), horizon.slots),
             draw=draw,
+            elapsed=horizon.elapsed or 0.0,
         )
 
     template = ModelTemplate(

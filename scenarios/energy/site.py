@@ -1,42 +1,58 @@
 """An agent of an energy scenario: its devices behind the shared connection, or on its buses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from peerwatt.protocol.errors import InfeasibleError, InputError
-from peerwatt.protocol.problem import Description, Point, Task, Vector
+from peerwatt.protocol.algorithms import ALGORITHMS
+from peerwatt.protocol.errors import InfeasibleError
+from peerwatt.protocol.live.owner import MeanPower
+from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state import shared
-from peerwatt.protocol.state.ledger import Ledger
+from peerwatt.protocol.state.ledger import Ledger, Plan
+from peerwatt.protocol.state.series import FileSeries
+from peerwatt.scenarios.energy import readings
+from peerwatt.scenarios.energy import tariff as tariffs
+from peerwatt.scenarios.energy.connected import formulate_connected
 from peerwatt.scenarios.energy.dc_flow import formulate_area
 from peerwatt.scenarios.energy.devices import Devices
-from peerwatt.scenarios.energy.tariff import Tariff, checked_changes
+from peerwatt.scenarios.energy.tariff import Tariff
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models import parse_device
-from peerwatt.scenarios.models.device import Parameters
-from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver, operator_changes
-from peerwatt.scenarios.schema import AgentConfig, PublicConfig
-from peerwatt.scenarios.solving.fast import FastLocal
-from peerwatt.scenarios.solving.model import Layout, LocalModel, ModelTemplate, joined, unpacked
+from peerwatt.scenarios.owner import Formulation, ProblemOwner, operator_changes
+from peerwatt.scenarios.schema import MAX_SLOTS, AgentConfig, PublicConfig
+from peerwatt.scenarios.solving.fast import FastLocal, local_solver
+from peerwatt.scenarios.solving.model import ModelTemplate
+from peerwatt.scenarios.tables.series import CsvSeries
+from peerwatt.scenarios.tables.source import open_table
 
 # A state that is outside its band pays this many times the highest price for a delay, so that it
 # returns before anything else is served. Without a tariff, it pays `UNPRICED_URGENCY`.
 URGENCY = 100
 UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
-MAX_CARRIED = 10  # states are carried through this many horizons; after that they are a guess
+# Even in its last moments, this part of a slot is planned. Less would make its numbers too small
+# for the solvers.
+LEAST_LEFT = 1e-3
 
 
 @dataclass
 class Site(ProblemOwner):
-    """A ledger's `own` holds the `devices` as they stand, and the `window` that they refer to."""
+    """A ledger's `own` holds the `devices` as they stand at `time`, and their `readings`."""
 
     public: PublicConfig
     config: AgentConfig
     folder: Path
     live: bool = True  # whether a rolling horizon follows the clock
+
+    @property
+    def rolls(self) -> bool:
+        return self.live and self.public.horizon.rolling
+
+    @property
+    def can_relax(self) -> bool:
+        return self.config.area is None
 
     def horizon(self, window: int) -> Horizon:
         table = self.public.horizon
@@ -45,87 +61,65 @@ class Site(ProblemOwner):
             table.slots, hours, table.start, window, table.rolling, self.public.unit, self.folder
         )
 
-    def tariff(self, ledger: Ledger) -> Tariff:
-        changes = operator_changes(shared.values(ledger.shared))
-        return Tariff(
-            self.public, self.horizon(shared.count(ledger.shared, shared.WINDOW)), changes
+    def tariff(self, ledger: Ledger, window: int | None = None, plain: bool = False) -> Tariff:
+        """If `plain`, all slots are whole and limits are on their means, as dispatch needs."""
+        public, method = self.public, ALGORITHMS.get(self.public.algorithm.name)
+        plain |= method is not None and not {"coupled", "min-max"} & set(method.kinds)
+        horizon = self.horizon(
+            shared.count(ledger.shared, shared.WINDOW) if window is None else window
         )
+        if horizon.rolling and not plain:
+            passed = (ledger.own.get("time") or 0.0) - horizon.first
+            horizon.elapsed = min(max(passed, 0.0), 1 - LEAST_LEFT)
+        instant = horizon.rolling if public.grid.instant is None else public.grid.instant
+        changes = operator_changes(shared.values(ledger.shared))
+        return Tariff(public, horizon, changes, ledger.series, instant and not plain)
 
     def first_ledger(self, members: int) -> Ledger:
-        own = {"window": None, "devices": self.config.device}
+        own = {"time": None, "devices": self.config.device, "readings": []}
         return Ledger(own, shared.counter(shared.ENROLLED, members))
 
-    def formulate(self, ledger: Ledger) -> Formulation:
-        horizon = self.horizon(shared.count(ledger.shared, shared.WINDOW))
-        raw = [] if ledger.leaving else ledger.own["devices"]
-        tariff, costed = self.tariff(ledger), self.public.grid.objective == "cost"
+    def formulate(
+        self, ledger: Ledger, worth: float | None = None, plain: bool = False
+    ) -> Formulation:
+        tariff, costed = self.tariff(ledger, plain=plain), self.public.grid.objective == "cost"
+        horizon = replace(tariff.horizon, warnings=[], worth=worth, top_price=tariff.price.max())
         if costed:
             horizon.urgency = (
                 URGENCY * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
             )
-        devices = Devices(raw, horizon, costed)
+        raw = [] if ledger.leaving else ledger.own["devices"]
+        devices = Devices(raw, horizon, costed, ledger.own["readings"])
         if self.config.area:
             return formulate_area(self.config.area, devices)
-        inside = tuple(
-            b.circuit is None or b.circuit in self.config.circuits for b in tariff.blocks
-        )
-
-        def build(parameters: Parameters) -> LocalModel:
-            model, _ = devices.build(parameters)
-            model.use = joined(model.use if yes else np.zeros(horizon.slots) for yes in inside)
-            return model
-
-        def task(local: Solver, layout: Layout) -> Task:
-            def describe(point: Point, price: Vector) -> Description:
-                power, prices = (
-                    point.use[: horizon.slots],
-                    price.reshape(len(inside), -1) / horizon.hours,
-                )
-                details = {
-                    "cost": point.cost,
-                    "devices": devices.review(power, unpacked(layout, point.details)),
-                    "prices": {
-                        b.name: row.tolist() for b, row in zip(tariff.blocks, prices, strict=True)
-                    },
-                    "warnings": horizon.warnings,
-                }
-                return Description(power, prices[list(inside)].sum(axis=0), details)
-
-            member = np.repeat(np.array(inside, float), horizon.slots)
-            return Task(
-                "coupled",
-                local,
-                tariff.coupling,
-                member,
-                describe,
-                tariff.explain,
-                tariff.limits,
-                horizon.slots,
-            )
-
-        key = devices.key and (devices.key, inside)
-        return Formulation(
-            "coupled", ModelTemplate(build, devices.parameters, key), tariff.coupling, task, {}
-        )
+        return formulate_connected(tariff, devices, self.config.circuits)
 
     def check(self) -> None:
         """Raise InputError for bad keys. A target out of reach is left for the run to report."""
-        try:
-            devices = Devices(
-                self.config.device, self.horizon(0), self.public.grid.objective == "cost"
-            )
-        except InfeasibleError:
-            return
-        if devices.key is None:
+        devices = self.check_devices(self.config.device, 0)
+        if devices and devices.key is None:
             ModelTemplate(
                 lambda parameters: devices.build(parameters)[0], devices.parameters
             ).model()
+
+    def check_devices(self, tables: list[dict[str, Any]], window: int) -> Devices | None:
+        """In this window, and in those that the rest of their lists are for."""
+        horizon, costed = self.public.horizon, self.public.grid.objective == "cost"
+        lists = [value for table in tables for value in table.values() if isinstance(value, list)]
+        period = math.lcm(*(len(each) or 1 for each in lists)) if horizon.rolling else 1
+        try:
+            devices = Devices(tables, self.horizon(window), costed)
+            for later in range(horizon.slots, min(period, MAX_SLOTS), horizon.slots):
+                Devices(tables, self.horizon(window + later), costed)
+        except InfeasibleError:
+            return None
+        return devices
 
     def kinds(self, thorough: bool) -> set[str]:
         if self.config.area:
             return {"lines"}
         ledger, kinds = self.first_ledger(1), {"coupled"}
-        tariff = self.tariff(ledger)
+        tariff = self.tariff(ledger, plain=True)
         coupling = tariff.coupling
         if len(tariff.blocks) == 1 and coupling.peak:
             kinds.add("min-max")
@@ -135,7 +129,7 @@ class Site(ProblemOwner):
             and not (coupling.lower.any() or coupling.upper.any())
         ):
             try:
-                local = self.build(ledger).local
+                local, _ = local_solver(self.formulate(ledger, plain=True).template)
             except InfeasibleError:  # every method will say so
                 return kinds | {"dispatch", "unit-dispatch"}
             if isinstance(local, FastLocal) and local.strictly_convex:
@@ -146,50 +140,54 @@ class Site(ProblemOwner):
         if self.config.area:
             return super().check_changes(changes)
         if changes:
-            Tariff(self.public, self.horizon(0), checked_changes(self.public, changes))
+            tariffs.check_changes(self.public, self.horizon(0), changes)
 
-    def window_at(self, now: float) -> int:
+    def in_force(self, settings: shared.SharedSettings) -> dict[str, Any]:
+        return tariffs.in_force(self.public, shared.values(settings))
+
+    def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
+        horizon = self.horizon(shared.count(ledger.shared, shared.WINDOW))
+        return tariffs.read_files(self.in_force(ledger.shared), horizon)
+
+    def files_version(self) -> object:
+        files = [
+            each for each in tariffs.changeable(self.public).values() if isinstance(each, CsvSeries)
+        ]
+        return [open_table(self.folder / each.csv, each.settings()) for each in files]
+
+    def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        if self.config.area:
+            return []
+        sides = self.tariff(ledger, window).sides(self.config.circuits)
+        return [(side, limit) for side, limit in sides if side.member and np.isfinite(limit[0])]
+
+    def time_at(self, now: float) -> float:
         table = self.public.horizon
-        if not (self.live and table.rolling and table.start):
-            return 0
-        return max(int((now - table.start.timestamp()) // (table.minutes * 60)), 0)
+        if not (self.rolls and table.start):
+            return 0.0
+        return max((now - table.start.timestamp()) / (table.minutes * 60), 0.0)
 
     def until_next_window(self, now: float) -> float:
         table = self.public.horizon
-        if not (self.live and table.rolling and table.start):
+        if not (self.rolls and table.start):
             return math.inf
-        boundary = table.start.timestamp() + (self.window_at(now) + 1) * table.minutes * 60
-        return boundary - now + 1e-3  # just past it, whatever the rounding
+        slots = math.floor(self.time_at(now)) + 1
+        return table.start.timestamp() + slots * table.minutes * 60 - now + 1e-3  # just past it
 
-    def advance(self, ledger: Ledger) -> dict[str, Any]:
-        """Carry each device's state through the slots that have passed, at the power served."""
-        window, since = shared.count(ledger.shared, shared.WINDOW), ledger.own["window"]
-        tables = ledger.own["devices"]
-        if since == window:
+    def advance(self, ledger: Ledger, served: MeanPower, now: float) -> dict[str, Any]:
+        if not self.rolls:
             return ledger.own
-        for slot in (
-            range(max(since, window - MAX_CARRIED * self.public.horizon.slots), window)
-            if since is not None
-            else ()
-        ):
-            powers = self._served(ledger, slot)
-            tables = [
-                self._carried(table, slot, power)
-                for table, power in zip(tables, powers, strict=True)
-            ]
-        return ledger.own | {"window": window, "devices": tables}
+        return readings.carried(
+            ledger.own, self.horizon, served, self.config.safe_power, self.time_at(now)
+        )
 
-    def _served(self, ledger: Ledger, slot: int) -> list[float]:
-        plan, count = ledger.plan, len(ledger.own["devices"])
-        if plan is None or not 0 <= slot - plan.window < len(plan.power):
-            return [self.config.safe_power if count == 1 else 0.0] * count
-        reports = plan.details["devices"]
-        if count == 1 or len(reports) != count:
-            return [plan.power[slot - plan.window] if count == 1 else 0.0] * count
-        return [report["power"][slot - plan.window] for report in reports]
+    def follow(self, ledger: Ledger, plan: Plan) -> Vector:
+        return readings.followed(ledger.own, self.horizon(plan.window), plan)
 
-    def _carried(self, table: dict[str, Any], slot: int, power: float) -> dict[str, Any]:
-        try:
-            return table | parse_device(table).carry(self.horizon(slot), np.array([power]))
-        except InputError:  # a data file has gone; the epoch that follows reports it
-            return table
+    def departs(self, ledger: Ledger, now: float) -> bool:
+        if ledger.leaving or not (plan := ledger.pending[-1] if ledger.pending else ledger.plan):
+            return False
+        limits = [limit for side, limit in self.limits(ledger, plan.window) if side.sign > 0]
+        return readings.departs(
+            ledger.own, self.horizon(plan.window), plan, limits, self.time_at(now)
+        )

@@ -75,7 +75,8 @@ def check_format(document: Any, newest: int) -> None:
     if number is None:
         raise InputError(f"format: missing; the file must say format = {newest}")
     if type(number) is not int or not 1 <= number <= newest:
-        raise InputError(f"format: this peerwatt reads format {newest}, not {number!r}")
+        known = "format 1" if newest == 1 else f"formats 1 to {newest}"
+        raise InputError(f"format: this peerwatt reads {known}, not {number!r}")
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class GeneralOwner(ProblemOwner):
         kinds = {"consensus"} if self.agent.constraints else {"consensus", "consensus-coupled"}
         return kinds if sum(self.rows) else kinds | {"consensus-private"}
 
-    def formulate(self, ledger: Ledger) -> Formulation:
+    def formulate(self, ledger: Ledger, worth: float | None = None) -> Formulation:
         coupling, template = self.rows.coupling(), ModelTemplate(lambda _: self._build())
         form: Any = "coupled" if self.x is None else "consensus"
 

@@ -28,11 +28,11 @@ class Band:
     high: Vector
     fall: Vector
     rise: Vector
-    keep: float = 1.0
+    keep: Vector | float = 1.0
 
     def outside(self, initial: float) -> tuple[bool, bool]:
         """Whether the state starts below the band, and whether it starts above."""
-        rounding = ROUNDING * float(self.rise[0] - self.fall[0])
+        rounding = ROUNDING * float((self.rise - self.fall).max())
         return initial < self.low[0] - rounding, initial > self.high[0] + rounding
 
     def reachable(self, horizon: Horizon, initial: float) -> tuple[Vector, Vector, float]:
@@ -51,9 +51,9 @@ class Band:
             )
         room = SOLVER_ROOM * float((self.rise - self.fall).max())
         least = most = initial
-        missed = []
+        missed, keep = [], np.broadcast_to(self.keep, horizon.slots)
         for slot in range(horizon.slots):
-            least, most = self.keep * least + self.fall[slot], self.keep * most + self.rise[slot]
+            least, most = keep[slot] * least + self.fall[slot], keep[slot] * most + self.rise[slot]
             under, over = under and most < low[slot], over and least > high[slot]
             if most < low[slot] - room and not under:
                 missed.append(
@@ -70,7 +70,7 @@ class Band:
             words = (
                 f"cannot keep {key} = {bound:g} in {horizon.name([slot])}: its {self.what} {best}"
             )
-            if not horizon.rolling:
+            if not horizon.lenient:
                 raise InfeasibleError(words)
             horizon.warnings.append(words)
         return low, high, most
@@ -92,7 +92,7 @@ def returning(
     """
     low, high = bounds
     under, over = band.outside(initial)
-    if horizon.urgency is None or not (under or over):
+    if horizon.urgency is None or horizon.worth is not None or not (under or over):
         return {"low": low, "high": high}
     price = f"{horizon.urgency:g} per {horizon.unit}h and slot"
     horizon.warnings[-1] += f"; a delay that the shared limits force costs {price}"

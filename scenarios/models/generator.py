@@ -48,23 +48,23 @@ class Generator(Device, frozen=True, kw_only=True):
             parameters |= {"ramp": self.ramp * horizon.hours} if horizon.slots > 1 else {}
         if self.cost_points is not None:
             return parameters | self._segments(horizon, low, high)
-        cost, hours = self.cost or Cost(), horizon.hours
+        cost, hours = self.cost or Cost(), horizon.lengths
         parameters |= {"low": low, "high": high, "linear": cost.linear * hours}
         parameters |= {"quadratic": cost.quadratic * hours} if cost.quadratic else {}
-        return parameters | {"fixed": cost.fixed * hours * horizon.slots}
+        return parameters | {"fixed": cost.fixed * _planned_hours(horizon)}
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         # With cost points there is one variable per segment; the cheap ones fill first.
         parts = cp.Variable(parameters["low"].shape)
         output = parts if parts.ndim == 1 else cp.sum(parts, axis=1)
-        cost = parameters["fixed"]
-        cost += (
-            parameters["linear"] * cp.sum(parts)
-            if parts.ndim == 1
-            else cp.sum(parts @ parameters["linear"])
-        )
-        if "quadratic" in parameters:
-            cost += parameters["quadratic"] * cp.sum_squares(parts)
+        linear, quadratic = parameters["linear"], parameters.get("quadratic")
+        if np.shape(linear) == parts.shape:  # the slots differ in length
+            cost = cp.sum(cp.multiply(linear, parts))
+            cost += 0.0 if quadratic is None else quadratic @ cp.square(parts)
+        else:
+            cost = linear * cp.sum(parts) if parts.ndim == 1 else cp.sum(parts @ linear)
+            cost += 0.0 if quadratic is None else quadratic * cp.sum_squares(parts)
+        cost += parameters["fixed"]
         constraints = [parts >= parameters["low"], parts <= parameters["high"]]
         if "ramp" in parameters:
             constraints += [
@@ -73,8 +73,9 @@ class Generator(Device, frozen=True, kw_only=True):
             ]
         return Resource(-output, cost, constraints)
 
-    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
-        return {} if self.ramp is None else {"initial": max(-float(power[-1]), 0.0)}
+    def carry(self, horizon: Horizon, power: float, hours: float) -> dict[str, Any]:
+        """The ramp is from one slot to the next, so only a slot's end moves `initial`."""
+        return {} if self.ramp is None or horizon.elapsed != 1 else {"initial": max(-power, 0.0)}
 
     def _ramped(self, horizon: Horizon, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         assert self.ramp is not None
@@ -110,6 +111,10 @@ class Generator(Device, frozen=True, kw_only=True):
         return {
             "low": np.clip(low[:, None], starts, ends) - base,
             "high": np.clip(high[:, None], starts, ends) - base,
-            "linear": slopes * horizon.hours,
-            "fixed": (costs[0] - slopes[0] * outputs[0]) * horizon.hours * horizon.slots,
+            "linear": np.multiply.outer(horizon.lengths, slopes),
+            "fixed": (costs[0] - slopes[0] * outputs[0]) * _planned_hours(horizon),
         }
+
+
+def _planned_hours(horizon: Horizon) -> float:
+    return horizon.hours * (horizon.slots - (horizon.elapsed or 0.0))

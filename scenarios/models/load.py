@@ -1,7 +1,10 @@
 """A fixed draw: p_t = power_t, which may be negative."""
 
-from typing import Any
+from typing import Any, Self
 
+from msgspec.structs import replace
+
+from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.device import Device, Parameters, Resource
 from peerwatt.scenarios.schema import Series
@@ -11,7 +14,16 @@ class Load(Device, frozen=True, kw_only=True):
     power: Series
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        return {"power": horizon.series("power", self.power, signed=True)}
+        return {"power": self.forecast(horizon)}
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         return Resource(parameters["power"])
+
+    def forecast(self, horizon: Horizon) -> Vector:
+        return horizon.series("power", self.power, signed=True)
+
+    def with_forecast(self, forecast: Vector) -> Self:
+        return replace(self, power=forecast)
+
+    def follow(self, horizon: Horizon, planned: Vector, present: int) -> Vector:
+        return self.forecast(horizon)

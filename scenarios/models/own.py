@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.util
+import inspect
 import sys
 import traceback
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from peerwatt.scenarios.tables.series import CsvSeries
 
 class Own(Device, frozen=True, kw_only=True):
     shared: ClassVar[bool] = False
+    measures: ClassVar[dict[str, str | None]] = {}
 
     keys: dict[str, Any]
 
@@ -54,6 +56,17 @@ class Own(Device, frozen=True, kw_only=True):
             reported = {f"state {name}": (each, "affine") for name, each in states.items()}
             check_convex(constraints, power=(power, "affine"), cost=(cost, "convex"), **reported)
             return Resource(power, cost, constraints, states)
+
+
+def has_default(model: str, folder: Path, key: str) -> bool:
+    """Whether the model's function can do without this key."""
+    file, _, name = model.rpartition(":")
+    path = (folder / file).resolve()
+    try:
+        given = inspect.signature(_function(path, path.stat().st_mtime_ns, name)).parameters
+    except Exception:  # building the model says what is wrong with it
+        return True
+    return key not in given or given[key].default is not inspect.Parameter.empty
 
 
 def call(model: str, folder: Path, *arguments: Any, **keys: Any) -> Any:

@@ -6,9 +6,7 @@
 T starts at `initial`, and a = exp(−loss_rate × hours).
 """
 
-import math
-from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -17,11 +15,20 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import Band, kept_within, previous, returning
-from peerwatt.scenarios.models.device import Device, Parameters, Resource
+from peerwatt.scenarios.models.device import COMFORT, SLACK, Device, Levels, Parameters, Resource
 from peerwatt.scenarios.schema import Positive, Series
+
+COMFORTABLE = 0.01  # degrees; a smaller miss of the band is within the tolerance
+OFF_PLAN = 0.25  # degrees; see `Levels`
+SHARED_CHILL = (
+    10.0  # degrees outside the band at which its price doubles, so that rooms share a lack
+)
 
 
 class Thermostat(Device, frozen=True, kw_only=True):
+    flexible: ClassVar[bool] = True
+    measures: ClassVar[dict[str, str | None]] = {"power": None, "temperature": "initial"}
+
     power: Positive
     loss_rate: Positive
     heat_rate: float
@@ -36,39 +43,57 @@ class Thermostat(Device, frozen=True, kw_only=True):
         high = horizon.series("max", self.max, "other", signed=True)
         if (low > high).any():
             raise InputError(f"min: above max in {horizon.name([int((low > high).argmax())])}")
-        keep, drift, heat = self._dynamics(horizon)
+        keep, drift, heat = self._dynamics(horizon, horizon.lengths)
         fall, rise = drift + np.minimum(heat, 0), drift + np.maximum(heat, 0)
         band = Band("temperature", "°", ("min", "max"), low, high, fall, rise, keep)
         bounds = band.reachable(horizon, self.initial)[:2]
-        unpowered = list(accumulate(drift, lambda t, free: keep * t + free, initial=self.initial))
-        energy = self.power * horizon.hours / (abs(heat) or 1.0)
+        keeps, unpowered = np.broadcast_to(keep, horizon.slots), [self.initial]
+        for kept, free in zip(keeps, drift, strict=True):
+            unpowered.append(kept * unpowered[-1] + free)
+        per_slot = abs(self._dynamics(horizon, horizon.hours)[2])
+        energy = self.power * horizon.hours / (per_slot or 1.0)
         parameters = returning(horizon, band, self.initial, bounds, np.array(unpowered[1:]), energy)
-        drift[0] += keep * self.initial
-        return parameters | {"keep": keep, "drift": drift, "heat": heat, "power": self.power}
+        if horizon.worth is not None:
+            price = COMFORT * horizon.worth * energy / horizon.hours
+            parameters |= {"slack_penalty": price, "slack_quadratic": price / (2 * SHARED_CHILL)}
+        drift[0] += keeps[0] * self.initial
+        dynamics = {"keep": keep, "drift": drift, "heat": heat / self.power}
+        return parameters | dynamics | {"power": self.power}
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
-        u, temperature = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
-        kept = parameters["keep"] * previous(
-            temperature, 0
-        )  # `drift` holds the initial temperature
+        power, temperature = cp.Variable(horizon.slots), cp.Variable(horizon.slots)
+        states = {"temperature": temperature}
         cost, limits = kept_within(temperature, parameters)
-        limits += [
-            u >= 0,
-            u <= 1,
-            temperature == kept + parameters["drift"] + parameters["heat"] * u,
-        ]
-        return Resource(parameters["power"] * u, cost, limits, {"temperature": temperature})
+        if "slack_penalty" in parameters:
+            states[SLACK] = slack = cp.Variable(horizon.slots)
+            limits = [temperature + slack >= parameters["low"], slack >= 0]
+            limits.append(temperature - slack <= parameters["high"])
+        # `drift` holds what is kept of the initial temperature.
+        kept = cp.multiply(parameters["keep"], previous(temperature, 0))
+        heated = kept + parameters["drift"] + cp.multiply(parameters["heat"], power)
+        limits += [power >= 0, power <= parameters["power"], temperature == heated]
+        return Resource(power, cost, limits, states)
 
-    def carry(self, horizon: Horizon, power: Vector) -> dict[str, Any]:
-        keep, drift, heat = self._dynamics(horizon)
-        temperature = self.initial
-        for free, u in zip(drift, np.clip(power / self.power, 0, 1), strict=False):
-            temperature = keep * temperature + float(free + heat * u)
-        return {"initial": temperature}
+    def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
+        low = horizon.series("min", self.min, "other", signed=True)
+        high = horizon.series("max", self.max, "other", signed=True)
+        outside = np.maximum(low - report["temperature"], report["temperature"] - high)
+        if slots := np.flatnonzero(outside > COMFORTABLE).tolist():
+            words = f"is up to {outside.max():.3g} ° outside its band in {horizon.name(slots)}"
+            horizon.warnings.append(words)
+        return bool(slots)
 
-    def _dynamics(self, horizon: Horizon) -> tuple[float, Vector, float]:
-        """T' = keep × T + drift + heat × u."""
-        lost = -math.expm1(-self.loss_rate * horizon.hours)
+    def carry(self, horizon: Horizon, power: float, hours: float) -> dict[str, Any]:
+        keep, drift, heat = self._dynamics(horizon, hours)
+        duty = min(max(power / self.power, 0), 1)
+        return {"initial": float(keep * self.initial + drift[0] + heat * duty)}
+
+    def levels(self, report: dict[str, Any]) -> Levels:
+        return Levels([self.initial, *report.get("temperature", ())], OFF_PLAN)
+
+    def _dynamics(self, horizon: Horizon, hours: Any) -> tuple[Any, Vector, Any]:
+        """After `hours`, T' = keep × T + drift + heat × u."""
+        lost = -np.expm1(-self.loss_rate * hours)
         outside = horizon.series("outside", self.outside, "other", signed=True)
         gain = horizon.series("gain", self.gain, "other", signed=True)
         return (

@@ -38,7 +38,7 @@ def acting_alone(scenario: Scenario, result: Result) -> Baseline:
 
     first, start, slots = next(iter(sites.values())), result.horizon.start, result.horizon.slots
     window = shared.counter(
-        shared.WINDOW, first.window_at(start.timestamp() + 1e-3) if start else 0
+        shared.WINDOW, int(first.time_at(start.timestamp() + 1e-3)) if start else 0
     )
     powers, own_costs = {}, 0.0
     for name, site in sites.items():

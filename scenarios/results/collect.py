@@ -1,18 +1,24 @@
 """Putting the agents' own reports together, after they have decided. It decides nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from peerwatt.protocol.errors import first_few
+from peerwatt.protocol.live import rates
+from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.progress import Progress
+from peerwatt.protocol.state.ledger import Plan
 from peerwatt.protocol.stop.certificate import GROSS_COST_FLOOR, PRICED_ENERGY_FLOOR
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
-from peerwatt.scenarios.energy.tariff import Tariff
+from peerwatt.scenarios.energy.tariff import Tariff, circuit_key
+from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.results import central
 from peerwatt.scenarios.results.fields import (
+    EXIT_CODES,
     AgentResult,
     CircuitResult,
     GridResult,
@@ -24,6 +30,7 @@ from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
 FULL = 1e-4  # a line within this part of its limit is named as full
+NOTICEABLE = 2  # tolerances; a smaller excess over a limit is the method's, and not the cars'
 LEAST_SIZE = 1e-6  # of the costs, for a problem in which nothing moves or costs anything
 
 
@@ -34,16 +41,20 @@ def collect(
     first = max(reports.values(), key=lambda report: len(report.trace))
     own_reasons = [report.own_reason for report in reports.values() if report.own_reason]
     plans = {name: report.proposal for name, report in reports.items() if report.proposal}
-    planned = len(plans) == len(reports) and not own_reasons
+    planned = len(plans) == len(reports) and not first.sitting_out
+    status = first.state if first.state in EXIT_CODES else "not-converged"
+    if any(report.own_infeasible for report in reports.values()):
+        status = "infeasible"
+    best_effort = planned and all(plan.best_effort for plan in plans.values())
     details = {name: plan.details for name, plan in plans.items()} if planned else {}
     latest = first.latest if planned else None
     result = Result(
-        status=first.state if first.state in ("converged", "infeasible") else "not-converged",
+        status=status,
         algorithm=scenario.settings.name,
         rounds=first.round,
         seconds=seconds,
         objective=latest.objective if latest else None,
-        gap=latest.gap if latest and first.state != "infeasible" else None,
+        gap=latest.gap if latest and status != "infeasible" else None,
         violation=latest.violation if latest else None,
         price=next(iter(plans.values())).price if planned else [],
         agents={
@@ -58,12 +69,15 @@ def collect(
             for name, own in details.items()
             for words in own.get("warnings", ())
         ],
-        reason=first_few(own_reasons, separator="; ") if own_reasons else first.reason,
+        reason=first_few(own_reasons, separator="; ")
+        if own_reasons
+        else first.proof or first.reason,
         name=scenario.public.name,
         unit=scenario.public.unit,
         tolerance=scenario.settings.tolerance,
         bytes_sent=bytes_sent,
         trace=list(first.trace),
+        best_effort=best_effort,
     )
     site = next(iter(scenario.owners.values()))
     if isinstance(site, Site):
@@ -75,6 +89,9 @@ def collect(
             _add_lines(result, scenario, site, details)
         elif details:
             _add_grid(result, scenario, site, horizon.first, next(iter(details.values()))["prices"])
+            if best_effort:
+                _judge_best_effort(result)
+            _warn_of_rates(result, horizon, plans)
     return result
 
 
@@ -98,6 +115,58 @@ def _add_grid(
         result.circuits[circuit.name] = CircuitResult(
             members, blocks[name].upper.tolist(), power.tolist(), prices[name]
         )
+
+
+def _judge_best_effort(result: Result) -> None:
+    """The agents minimised penalties too, and traded against the limits. Report the plan itself."""
+    assert result.grid is not None and result.horizon is not None
+    grid, total = result.grid, np.array(result.total)
+    price = np.where(total > 0, grid.price, grid.export_price)
+    bill = float(price @ total) * result.horizon.minutes / 60
+    cost = sum(agent.cost for agent in result.agents.values()) + bill
+    result.objective = float(total.max()) if grid.objective == "peak" else cost
+    powers = {name: np.array(agent.power) for name, agent in result.agents.items()}
+    over = max((excess.max() for _, excess in _excesses(result, powers, powers)), default=0.0)
+    moved = float(np.abs(list(powers.values())).sum(axis=0).max())
+    result.violation = max(float(over), 0.0) / (moved or 1.0)
+
+
+def _warn_of_rates(result: Result, horizon: Horizon, plans: Mapping[str, Plan]) -> None:
+    """Without `grid.instant` the limits hold only for the slots' means."""
+    if result.status != "converged" or next(iter(plans.values())).instant:
+        return
+    most, least = (
+        {
+            name: sign
+            * rates.draws(replace(plan, instant=True), rates.planned(plan), sign).sum(axis=0)
+            for name, plan in plans.items()
+        }
+        for sign in (1, -1)
+    )
+    noise = NOTICEABLE * result.tolerance * float(np.abs(list(most.values())).sum(axis=0).max())
+    for key, excess in _excesses(result, most, least):
+        if slots := np.flatnonzero(excess > noise).tolist():
+            result.warnings.append(
+                f"{key} holds for each slot's mean, but cars that are there for part of "
+                f"{horizon.name(slots)} can pass it by up to {excess.max():.3g} {horizon.unit}; "
+                "grid.instant = true holds it at every instant"
+            )
+
+
+def _excesses(
+    result: Result, most: Mapping[str, Vector], least: Mapping[str, Vector]
+) -> Iterator[tuple[str, Vector]]:
+    """By how much each limit is passed, when each agent draws between `least` and `most`."""
+    assert result.grid is not None
+    limits: list[tuple[str, list[str], list[float] | None, list[float] | None]]
+    limits = [("grid.import_limit", list(most), result.grid.import_limit, None)]
+    limits.append(("grid.export_limit", list(most), None, result.grid.export_limit))
+    limits += [(circuit_key(k), c.members, c.limit, c.limit) for k, c in result.circuits.items()]
+    for key, members, drawing, supplying in limits:
+        if drawing:
+            yield key, np.sum([most[name] for name in members], axis=0) - drawing
+        if supplying:
+            yield key, -np.sum([least[name] for name in members], axis=0) - supplying
 
 
 def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str, Any]) -> None:

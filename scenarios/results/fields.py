@@ -84,6 +84,8 @@ class ResultFields(msgspec.Struct, kw_only=True):
     lines: dict[str, LineResult] = {}
     bus_prices: dict[str, list[float]] = {}
     trace: list[Check] = []
+    best_effort: bool = False
+    hops: int | None = None
 
     @property
     def converged(self) -> bool:

@@ -114,6 +114,12 @@ class FastLocal:
             else float(direction @ self._at(x).use)
         )
 
+    def extent(self) -> tuple[Vector, Vector]:
+        program, use = self._program, self._program.U
+        ends = use.value * np.array([program.low, program.high])[:, use.column]
+        low, high = (np.bincount(use.row, end, use.shape[0]) for end in np.sort(ends, axis=0))
+        return program.use0 + low, program.use0 + high
+
     def unit(self) -> GeneratingUnit:
         program, output = self._program, self._program.U._replace(value=-self._program.U.value)
         assert self._curvature is not None

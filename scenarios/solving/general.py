@@ -39,6 +39,11 @@ def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
         bill += (coupling.buy - coupling.sell)[kinked] @ cp.pos(total[kinked])
     if coupling.peak:
         bill += cp.max(total[: coupling.peak])
+    if coupling.overload_price < math.inf:
+        for sign, bound in ((1, coupling.upper), (-1, coupling.lower)):
+            if (rows := np.flatnonzero(np.isfinite(bound))).size:
+                bill += coupling.overload_price * cp.sum(cp.pos(sign * (total[rows] - bound[rows])))
+        return bill, []
     ranged = coupling.lower < coupling.upper
     equal = np.flatnonzero(~ranged)
     below = np.flatnonzero(ranged & np.isfinite(coupling.lower))
@@ -119,6 +124,9 @@ class GeneralLocal:
     def min_along(self, direction: Vector) -> float:
         point = self._extreme(direction)
         return -math.inf if point is None else float(direction @ point.use)
+
+    def extent(self) -> tuple[Vector, Vector]:
+        return np.full(self._rows, -np.inf), np.full(self._rows, np.inf)
 
     def unit(self) -> GeneratingUnit:
         raise SolverError("its model is not a single generator with a quadratic cost")

@@ -80,7 +80,11 @@ class Prox:
             return moving
         share, wanted = self._share, self._use0 + shift
         u = np.maximum(wanted - share.buy / weight, 0) + np.minimum(wanted - share.sell / weight, 0)
-        residual: Vector = self._use0 - np.minimum(np.maximum(u, share.lower), share.upper)
+        allowed = np.minimum(np.maximum(u, share.lower), share.upper)
+        if share.overload_price < np.inf:
+            pull = share.overload_price / weight
+            allowed = np.clip(allowed, u - pull, u + pull)
+        residual: Vector = self._use0 - allowed
         residual[live] = moving
         return residual
 
@@ -127,4 +131,13 @@ def _share_variables(share: Coupling, live: Mask) -> tuple[NDArray[Any], ...]:
     cost = np.concatenate([price[first], share.sell[second], 0 * peak, level])
     low = [np.where(kinked, 0, share.lower)[first], share.lower[second], 0 * peak, -np.inf * level]
     high = [share.upper[first], 0 * second, np.full(peak.size + level.size, np.inf)]
+    if share.overload_price < np.inf:  # one more variable for each bound, which goes past it
+        for sign, bound in ((1.0, share.upper), (-1.0, share.lower)):
+            past = np.flatnonzero(live & np.isfinite(bound))
+            rows, signs = np.append(rows, past), np.append(signs, np.full(past.size, -sign))
+            columns = np.append(columns, cost.size + np.arange(past.size))
+            slope = np.where(bound > 0 if sign < 0 else bound >= 0, share.buy, share.sell)[past]
+            cost = np.append(cost, share.overload_price + sign * slope)
+            low.append(np.zeros(past.size))
+            high.append(np.full(past.size, np.inf))
     return rows, columns, signs, cost, np.concatenate(low), np.concatenate(high)

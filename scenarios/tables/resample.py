@@ -13,7 +13,7 @@ from peerwatt.scenarios.tables.timeline import Timeline
 
 Floats = NDArray[np.float64]
 _HOLES_NAMED = 5
-_END_TOLERANCE = 1e-3  # seconds; a horizon may overrun the file by this much, for rounding
+END_TOLERANCE = 1e-3  # seconds; a horizon may overrun the file by this much, for rounding
 _MAX_REPEATED_EDGES = 10**7  # bounds the memory used to repeat a file's last day
 
 
@@ -45,12 +45,12 @@ def resample(
     begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
     period = min(DAY, end - begin)
     is_daily = not timeline.dated and period == DAY
-    if edges[0] < begin or (edges[-1] > end + _END_TOLERANCE and not (extend or is_daily)):
+    if edges[0] < begin or (edges[-1] > end + END_TOLERANCE and not (extend or is_daily)):
         raise uncovered(profile, float(edges[0]), float(edges[-1]))
 
     low, high = np.searchsorted(timeline.starts, edges[[0, -1]])
     cuts = [edges, timeline.starts[low:high], timeline.ends[max(low - 1, 0) : high]]
-    if edges[-1] > end + _END_TOLERANCE:
+    if edges[-1] > end + END_TOLERANCE:
         if not is_daily:
             what = "day repeats" if period == DAY else f"{period / 3600:g} hours repeat"
             notes.append(f"ends at {timeline.spell(end)}; its last {what} from there on")

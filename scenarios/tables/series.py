@@ -1,6 +1,7 @@
 """A scenario's `{ csv = …, column = … }` as one value per slot."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, date, datetime, time
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.resample import Profile, resample, uncovered
+from peerwatt.scenarios.tables.resample import END_TOLERANCE, Profile, resample, uncovered
 from peerwatt.scenarios.tables.source import Source, Values, open_table, read_source
 from peerwatt.scenarios.tables.stamps import YEARS
 from peerwatt.scenarios.tables.table import ReadOptions
@@ -65,11 +66,13 @@ def read_series(
     quantity: Quantity = "other",
     unit: str = "kW",
     flag_prefix: str | None = None,
+    on_covered: Callable[[int], None] = lambda _: None,
 ) -> tuple[NDArray[np.float64], list[str]]:
     """The values of slots `first` … `first + slots - 1` from `start`, and notes for the user.
 
     With `extend`, a file that runs out repeats its last day. A `flag_prefix` makes messages ask
-    for command-line options in place of keys.
+    for command-line options in place of keys. `on_covered` is told how many of the slots
+    the file really has.
     """
     settings = spec.settings(flag_prefix)
     path = folder / spec.csv
@@ -90,12 +93,15 @@ def read_series(
             raise uncovered(profile, float(edges[0]), float(edges[-1]))
         _note_clock_change(profile, edges, notes)
         series = resample(profile, edges, extend=extend, max_gap=spec.max_gap, notes=notes)
+        in_file = edges[1:] <= profile.timeline.ends[-1] + END_TOLERANCE
+        on_covered(int(in_file.sum()) if profile.timeline.dated else slots)
     elif spec.day is not None:
         raise InputError(
             f"{path}: {settings.option('day')} needs a column with dates; none is seen"
         )
     else:
         series = _by_row(values, path, range(first, first + slots), minutes, extend, notes)
+        on_covered(min(max(len(values.by_row) - first, 0), slots))
         factor *= 60 / minutes if is_energy else 1
     with np.errstate(over="ignore", invalid="ignore"):
         series = series * factor

@@ -10,7 +10,9 @@ from peerwatt.node.commands import saving
 from peerwatt.node.config import load_config
 from peerwatt.node.daemon.state import StateFile
 from peerwatt.node.deploy.record import read_record
+from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.state import shared
+from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.scenario import make_owner
 
 FORMAT_1 = Path(__file__).parent / "1"
@@ -38,7 +40,29 @@ def test_a_node_keeps_its_changes_plan_and_allowances():
     assert {limit.key for limit in owner.build(ledger).limits} == set(ledger.allowances)
 
 
-def test_a_nodes_fingerprint_stays_so_that_releases_can_be_mixed():
+def test_a_node_serves_its_stored_plan_and_guards_it():
+    config = load_config(FORMAT_1 / "node" / "node.toml")
+    owner = make_owner(config, config.agent, FORMAT_1, live=True)
+    ledger = StateFile(FORMAT_1 / "node" / config.state, config).load(owner.first_ledger(3))
+    agent = ProtocolAgent(config.settings, [], owner, ledger, 1, 0.0)
+    assert agent.served(0.0).power.tolist() == ledger.plan.power
+    assert agent.epoch > ledger.plan.epoch
+    agent.amend(changes.change_grid(owner, agent.current(0.0), {"import_limit": 9}, "car-1", 0.0))
+    assert agent.served(0.0).power == pytest.approx([0, 3.511, 2.489, 0], abs=1e-3)
+
+
+def test_a_state_of_format_2_opens_whole(tmp_path):
+    config = load_config(FORMAT_1 / "node" / "node.toml")
+    owner = make_owner(config, config.agent, FORMAT_1, live=True)
+    stored = FORMAT_1.parent / "2" / "state.json"
+    StateFile(tmp_path / "again", config).save(
+        StateFile(stored, config).load(owner.first_ledger(3))
+    )
+    before, after = (json.loads(path.read_text())["state"] for path in (stored, tmp_path / "again"))
+    assert before["ledger"].items() <= after["ledger"].items()
+
+
+def test_a_nodes_fingerprint_stays():
     assert (
         load_config(FORMAT_1 / "node" / "node.toml").scenario == "4cbb0b065c618c5807bfba7684fe02b3"
     )

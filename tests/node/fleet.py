@@ -25,6 +25,7 @@ from peerwatt.scenarios.loading import from_document
 from peerwatt.scenarios.results import central
 
 PATIENCE = 150  # seconds; a test that passes never waits this long
+_handed_out = set()
 
 
 def until(condition, explain=lambda: "", patience=PATIENCE):
@@ -43,7 +44,9 @@ def free_port():
     while True:
         port = random.SystemRandom().randrange(10_000, 32_000)
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
+            if port not in _handed_out:
+                _handed_out.add(port)
+                return port
 
 
 def depot(**tables):

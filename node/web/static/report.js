@@ -13,7 +13,9 @@ const ALONE =
   "It is a yardstick, and may break the limits.";
 const CAVEATS = {
   converged: "",
-  infeasible: "This is the closest that the agents came, and must not be followed.",
+  infeasible: DATA.best_effort
+    ? "This is the best effort: it gives up targets to keep the limits."
+    : "This is the closest that the agents came, and must not be followed.",
   "not-converged": "This is the best that the agents had when they stopped; it is not agreed.",
 };
 

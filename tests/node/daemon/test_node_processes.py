@@ -125,7 +125,10 @@ def test_after_kill_9_a_node_has_its_plan_and_its_changes_and_rejoins(algorithm,
     fleet.start(victim)
     code, served = until(lambda: fleet.ask(victim, "GET", "/schedule"))
     assert code == 200 and served["epoch"] >= before["epoch"]
-    assert served == before or served["interim"] or served["epoch"] > before["epoch"]
+    if not served["interim"] and served["epoch"] == before["epoch"]:
+        # A load that has changed shows at once, so only the rest is as it was.
+        chosen = [[d for d in each["devices"] if d["model"] != "load"] for each in (served, before)]
+        assert chosen[0] == chosen[1] and served["price"] == before["price"]
     assert fleet.get(victim, "/agent")["devices"][-1].items() >= change.items()
     fleet.running[others[0]].send_signal(signal.SIGCONT)
 
@@ -176,14 +179,14 @@ def test_a_long_solve_blocks_neither_http_nor_heartbeats_nor_sigterm(processes):
     fleet.start()
     plan = fleet.reaches_optimum()["ann"]
 
-    def make_ann_busy():
+    def make_ann_busy(energy):
         seen.unlink(missing_ok=True)
         flag.touch()
-        epoch = fleet.change("bob", "/agent", {"energy": 6})
+        epoch = fleet.change("bob", "/agent", {"energy": energy})
         until(seen.exists)
         return epoch
 
-    epoch, deadline = make_ann_busy(), time.monotonic() + 3 * 3
+    epoch, deadline = make_ann_busy(5), time.monotonic() + 3 * 3
     while time.monotonic() < deadline:
         assert fleet.get("ann", "/schedule") == plan
         status = fleet.status("bob")
@@ -191,8 +194,8 @@ def test_a_long_solve_blocks_neither_http_nor_heartbeats_nor_sigterm(processes):
         assert status["neighbours"][0]["connected"]
         time.sleep(0.2)
     flag.unlink()
-    fleet.reaches_optimum(epoch=epoch)
-    make_ann_busy()
+    fleet.reaches_optimum(depot(agent=[ann, car("bob", 5)]), epoch)
+    make_ann_busy(6)
     fleet.running["ann"].terminate()
     assert fleet.running["ann"].wait(5) == 0
 

@@ -129,7 +129,7 @@ def test_a_key_edited_in_the_scenario_wins_and_other_accepted_changes_stay(fleet
         (lambda text: "", "damaged"),
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"energy":4', '"energy":5'), "checksum does not match"),
-        (lambda text: json.dumps(json.loads(text) | {"format": 2}), "reads format 1, not 2"),
+        (lambda text: json.dumps(json.loads(text) | {"format": 3}), "reads formats 1 to 2, not 3"),
     ],
 )
 def test_a_damaged_state_file_is_reported_and_left_alone(harm, message, fleet):

@@ -105,7 +105,7 @@ def test_a_bad_change_is_refused_with_its_cause_and_changes_nothing(agreed):
         ('{"energy": "lots"}', 422, "expected a number"),
         ('{"energy": NaN}', 422, "not a finite number"),
         ('{"energy": 500}', 422, "energy"),
-        ('{"energy": null}', 422, "energy: missing"),
+        ('{"enrgy": null}', 422, "did you mean 'energy'"),
         ('{"enrgy": 5}', 422, "did you mean 'energy'"),
         ('{"model": "other.py:model"}', 422, "only in the node's config"),
         ('{"max_power": {"csv": "token", "column": 1}}', 422, "only in the node's config"),
@@ -162,11 +162,17 @@ def test_a_bad_tariff_is_refused(agreed):
         assert code == 422 and cause in answer["error"]
 
 
-def test_the_last_agreed_plan_stands_while_no_other_can_be(agreed):
-    before, operator = agreed.schedules(), agreed.token("_operator")
+def test_a_limit_below_the_needs_is_kept_by_a_best_effort_plan(agreed):
+    operator = agreed.token("_operator")
     epoch = agreed.change("bob", "/grid", {"import_limit": 2}, operator)
     assert "import_limit" in agreed.settled(state="infeasible", epoch=epoch)["cy"]["reason"]
-    assert agreed.schedules() == before
+    plans = until(
+        lambda: all(p["epoch"] >= epoch for p in agreed.schedules().values()) and agreed.schedules()
+    )
+    assert all(plan["best_effort"] for plan in plans.values())
+    assert [sum(plan["power"]) for plan in plans.values()] == pytest.approx(
+        [10 / 3, 2, 8 / 3], abs=0.05
+    )
     agreed.reaches_optimum(epoch=agreed.change("cy", "/grid", {"import_limit": 9}, operator))
 
 

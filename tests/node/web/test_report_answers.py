@@ -112,8 +112,12 @@ def test_a_grid_names_its_congested_lines_and_its_prices():
 @pytest.mark.parametrize(
     ("case", "questions", "certainty"),
     [
-        ("infeasible", ["Peak draw, not agreed", "Over a limit by"], "no plan exists"),
-        ("own-infeasible", [], "no plan exists"),
+        (
+            "infeasible",
+            ["Peak draw, best effort", "The limit binds in", "Falls short"],
+            "no plan exists",
+        ),
+        ("own-infeasible", ["Peak draw, best effort", "Falls short"], "no plan exists"),
         (
             "not-converged",
             ["Cost, best so far", "Peak draw, not agreed", "Over a limit by"],

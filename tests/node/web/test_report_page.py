@@ -62,7 +62,7 @@ def test_every_kind_of_result_is_drawn_on_a_phone(browser, tmp_path, case):
         for title in "Grid", "Price":
             expect(panel(page, title).locator("svg text", has_text="onerror")).to_have_text(MARKUP)
     if case == "infeasible":
-        expect(panel(page, "Schedule")).to_contain_text("must not be followed")
+        expect(panel(page, "Schedule")).to_contain_text("best effort")
         expect(panel(page, "Price")).to_have_count(0)
 
 

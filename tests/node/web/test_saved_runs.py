@@ -101,7 +101,7 @@ def test_bands_are_few_and_lose_no_power(count, models):
         ("markup", ["power drawn (kW)", "price per kWh"]),
         ("markup-lines", ["power drawn (MW)", "price per MWh"]),
         ("infeasible", ["power drawn (kW)"]),
-        ("own-infeasible", []),
+        ("own-infeasible", ["power drawn (kW)"]),
     ],
 )
 def test_a_result_plots_what_it_has(case, labels):

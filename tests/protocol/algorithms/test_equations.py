@@ -40,7 +40,7 @@ def record(monkeypatch):
 
         monkeypatch.setattr(kind, "step", watched)
         simulator.settle()
-        by_agent = [seen[id(agent.memory)] for agent in simulator.agents.values()]
+        by_agent = [seen[id(agent.planner.memory)] for agent in simulator.agents.values()]
         assert len(by_agent[0]) == rounds
         return [
             {key: np.array([row[key] for row in rows]) for key in rows[0]}

@@ -7,7 +7,7 @@ from peerwatt import InputError
 from peerwatt.protocol import epoch
 from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.messaging import graphs, link, rounds, wire
-from peerwatt.protocol.messaging.tree import Tree, rank
+from peerwatt.protocol.messaging.tree import rank
 from peerwatt.scenarios import loading
 
 
@@ -50,10 +50,10 @@ def test_a_graph_that_leaves_someone_out_is_refused(network, words):
 def test_the_elected_tree_is_breadth_first_whatever_the_timing(shape, monkeypatch):
     parents, elect = {}, epoch.elect
 
-    def watched(net, me):
-        tree = yield from elect(net, me)
+    def watched(net, me, *rest):
+        tree, counted = yield from elect(net, me, *rest)
         parents.setdefault(me, set()).add(tree.above and tree.above.id)
-        return tree
+        return tree, counted
 
     monkeypatch.setattr(epoch, "elect", watched)
     for seed in range(3):
@@ -101,7 +101,7 @@ def test_a_sender_that_runs_too_far_ahead_is_refused():
 
 
 @pytest.mark.parametrize(
-    "term",
+    "setting",
     [
         {"grid.price": [1, "a", {"csv": "secrets.csv", "column": "x"}]},
         {"grid.price": [1, "a", [1.0, float("nan"), 1.0, 1.0]]},
@@ -110,14 +110,16 @@ def test_a_sender_that_runs_too_far_ahead_is_refused():
         {"window": [99, "", 99]},
         {"enrolled": [3, "", "three"]},
         {"left/c1": "yes"},
+        {"grid.import_limit": [1, "a", -5]},
+        {"surge/c1": [1, "c1", {"*": [0, {"grid/import": [float("nan")]}]}]},
     ],
 )
-def test_bad_terms_close_the_link_and_are_not_kept(term):
+def test_bad_shared_settings_close_the_link_and_are_not_kept(setting):
     simulator = simulator_of(cars(2))
     simulator.settle()
     agent = simulator.agents["c0"]
     before = agent.ledger
-    agent.receive("c1", wire.encode(wire.Open(9, "c1", 1, 0, term))[4:], 0.0)
+    agent.receive("c1", wire.encode(wire.News(setting))[4:], 0.0)
     assert [peer for peer, _ in agent.duties().hangups] == ["c1"]
     assert agent.ledger is before
 
@@ -135,14 +137,10 @@ def test_metropolis_weights_are_doubly_stochastic():
 
 
 def test_a_sum_that_is_finite_but_absurd_ends_the_epoch_without_a_plan(monkeypatch):
-    gather = Tree.gather
-    monkeypatch.setattr(
-        Tree,
-        "gather",
-        lambda tree, sums, *rest: gather(tree, sums * 1e140 ** (np.arange(sums.size) == 5), *rest),
-    )
+    fields = epoch.scale_fields
+    monkeypatch.setattr(epoch, "scale_fields", lambda own: fields(own) | {"log_power": 1e90})
     simulator = simulator_of(cars(3))
     simulator.settle()
     assert {(a.progress.state, a.ledger.plan) for a in simulator.agents.values()} == {
-        ("not-converged", None)
+        ("degraded", None)
     }

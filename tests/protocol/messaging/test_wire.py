@@ -15,7 +15,8 @@ MESSAGES = [
     wire.Hello(wire.MAGIC, wire.VERSION, "s", "a", "b", bytes(16)),
     wire.Proof(bytes(32)),
     wire.Refusal("no"),
-    wire.Open(3, "a", 2**61, 7, {"window": [1, "", 1]}),
+    wire.Open(3, "a", 2**61, 7, True, 2, {"window": [1, "", 1]}),
+    wire.News({"grid.import_limit": [5, "a", 10]}),
     wire.Data(5, 0, struct.pack("<2d", 1.5, -2)),
     wire.Halt(True, "why"),
     wire.Ping(1.5),
@@ -146,4 +147,4 @@ def test_a_handshake_says_what_is_wrong(dialler, cause):
 
 def test_a_hello_of_another_version_is_named_so_whatever_its_shape():
     with pytest.raises(PeerError, match="other version"):
-        wire.decode(msgpack.packb([0, "peerwatt", 2, {"new": "fields"}]))
+        wire.decode(msgpack.packb([0, "peerwatt", 1, {"new": "fields"}]))

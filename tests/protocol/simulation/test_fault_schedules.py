@@ -1,136 +1,205 @@
 """Seeded schedules of faults and changes, with the shared limits watched at every instant."""
 
 import copy
+import os
 import random
 
+import msgspec
 import numpy as np
 import pytest
-from kit import amend, car, document, served, simulated, simulator_of
-from msgspec.structs import replace
+from kit import amend, measure, served, simulated, simulator_of
 from oracle import Oracle
+from sites import FLOOD, MINUTES, SLACK, START, TOLERANCE, LimitBrokenError, Watch, prices, site
 
-from peerwatt.protocol import epoch
+from peerwatt.protocol.live import commit, state
+from peerwatt.protocol.live.guard import guard
 from peerwatt.protocol.simulation import faults
 from peerwatt.protocol.state import shared
+from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.energy import changes
 
-SLOTS = 6
-
-
-class LimitBrokenError(AssertionError):
-    pass
-
-
-def depot(rng):
-    names = [f"car-{k}" for k in range(rng.randint(3, 6))]
-    cars = {name: car(rng.uniform(4, 16), shortfall_cost=rng.uniform(1, 3)) for name in names}
-    ring = [list(pair) for pair in zip(names, names[1:] + names[:1], strict=True)]
-    shapes = [{"shape": shape} for shape in ("regular", "ring", "line", "star")]
-    one_way = {"links": [*ring, [names[2], names[0]], [names[1], names[0]]], "directed": True}
-    grid = {"price": prices(rng), "import_limit": 2.5 * len(names)} | rng.choice(
-        [{}, {"export_limit": 0}]
-    )
-    circuits = [{"name": "garage", "limit": 6, "members": names[:2]}] * rng.randint(0, 1)
-    return document(
-        cars, SLOTS, grid=grid, circuit=circuits, network=rng.choice([*shapes, one_way])
-    )
-
-
-def prices(rng):
-    return [rng.uniform(0.1, 0.4) for _ in range(SLOTS)]
+SCHEDULES = int(os.environ.get("PEERWATT_SCHEDULES", 1000))
+# Two epochs of two solves, each cut short at 100 rounds; a round over a tree takes several delays.
+MAX_DELAYS = 2500
 
 
 class Schedule:
     def __init__(self, seed):
-        self.rng = random.Random(seed)
-        self.truth = depot(self.rng)  # with every acknowledged change
-        self.simulator = simulator_of(copy.deepcopy(self.truth), seed)
-        self.simulator.on_store = self.stored
-        self.names = list(self.simulator.agents)
-        self.commits_struck = 0
-        self.stormy = True
+        self.rng = rng = random.Random(seed)
+        self.truth = site(rng)  # with every acknowledged change
+        # The window moves on some time during the faults.
+        now = START.timestamp() + 60 * MINUTES - rng.uniform(1, 25)
+        self.simulator = simulator = simulator_of(copy.deepcopy(self.truth), seed, now)
+        self.watch = Watch(simulator, self.truth)
+        self.tables = self.watch.tables
+        self.loads = [(0, self.tables["house"]["device"][0]["power"])]  # with the epochs promised
+        self.promised = []  # of those that are not in a plan yet: (agent, epoch, time)
+        self.commits_struck, self.stormy, self.calm = 0, False, True
+        simulator.on_store = self.stored
+        partition, start = simulator.partition, simulator.start
+
+        def parting(side):
+            self.watch.side, self.watch.news_at = side, simulator.now
+            partition(side)
+
+        def starting(name):
+            self.watch.news_at = simulator.now
+            start(name)
+
+        simulator.partition, simulator.start = parting, starting
+        self.sample()
+
+    def sample(self):
+        self.watch.look()
+        self.simulator.at(self.simulator.now + 0.7, self.sample)
 
     def stored(self, name):
-        """A crashed node's device goes on with its last plan, so stored plans are what counts."""
-        simulator = self.simulator
-        powers = {
-            k: np.array(v.plan.power if v.plan else [0] * SLOTS)
-            for k, v in simulator.stored.items()
-        }
-        allowed = 1e-4 * sum(power.max() for power in powers.values()) + 1e-9
-        for over in Oracle(self.truth).overs(powers, sum(powers.values())):
-            if over.max() > allowed:
-                raise LimitBrokenError(f"by {over.max()} at {simulator.now}")
-        plan = simulator.stored[name].plan
-        committing = plan and (
-            plan.interim or not simulator.stored[name].plan.epoch < simulator.agents[name].epoch[0]
+        simulator, ledger = self.simulator, self.simulator.stored[name]
+        # What comes back from a disk is what counts after a crash.
+        ledger = simulator.stored[name] = msgspec.json.decode(
+            msgspec.json.encode(ledger), type=Ledger
         )
-        if self.stormy and committing and self.commits_struck < 3 and self.rng.random() < 0.08:
+        self.watch.look()
+        if name == "house" and ledger.plan and ledger.plan.devices:
+            last = max(k for k, (epoch, _) in enumerate(self.loads) if epoch <= ledger.plan.epoch)
+            assert ledger.plan.devices[0].power[-1] in [power for _, power in self.loads[last:]]
+        for entry in self.promised.copy():
+            agent, epoch, time = entry
+            if self.calm and self.watch.rolling:
+                assert simulator.now - time <= MAX_DELAYS * simulator.delay
+            if agent == name and ledger.plan and ledger.plan.epoch >= epoch:
+                self.promised.remove(entry)
+        committing = ledger.commits and max(ledger.commits.values()) == simulator.agents[name].epoch
+        if self.stormy and committing and self.commits_struck < 2 and self.rng.random() < 0.06:
             self.commits_struck += 1
             if self.rng.random() < 0.3:
                 simulator.crash(name)
                 simulator.at(simulator.now + self.rng.choice([1, 15]), simulator.start, name)
             else:
-                side = frozenset([name, self.rng.choice(self.names)])
+                side = frozenset([name, self.rng.choice(list(self.tables))])
                 simulator.at(simulator.now, simulator.partition, side)
                 simulator.at(simulator.now + 15, simulator.partition, frozenset())
 
     def change(self):
         simulator, rng = self.simulator, self.rng
-        name, kind = rng.choice(self.names), rng.random()
-        if name not in simulator.agents or not self.stormy:
+        name, kind = rng.choice(list(self.tables)), rng.random()
+        if name not in simulator.agents:
             return
-        if kind < 0.6:
-            keys = {"energy": rng.uniform(2, 20), "depart": rng.randint(2, SLOTS)}
-            self.truth["agent"][self.names.index(name)] |= keys
-            amend(simulator, name, changes.change_device, keys)
-        elif kind < 0.85:
+        if kind < 0.25:
+            epoch = self.change_limit(name)
+        elif kind < 0.35:
             self.truth["grid"]["price"] = price = prices(rng)
-            amend(simulator, name, changes.change_grid, {"price": price}, name, simulator.now)
-        else:
+            epoch = amend(
+                simulator, name, changes.change_grid, {"price": price}, name, simulator.now
+            )
+        elif name == "house":
+            epoch = self.change_load()
+        elif kind < 0.45 or name == "store":
             leave = not simulator.agents[name].ledger.leaving
-            amend(simulator, name, changes.change_membership, name, leave, simulator.now)
+            epoch = amend(simulator, name, changes.change_membership, name, leave, simulator.now)
+        else:
+            keys = {"energy": rng.uniform(0.5, 3), "max_power": rng.choice([7, 11])}
+            self.tables[name] |= keys
+            epoch = amend(simulator, name, changes.change_device, keys)
+        if not (plan := simulator.stored[name].plan) or plan.epoch < epoch:
+            self.promised.append((name, epoch, simulator.now))
+        simulator.at(simulator.now + FLOOD, self.watch.look)
+
+    def change_limit(self, name):
+        simulator, watch, value = self.simulator, self.watch, self.rng.uniform(3, 16)
+        key, _, before, _ = self.rng.choice(list(watch.limits()))
+        watch.limits_before[key] = max(watch.limits_before.get(key, 0), before, value)
+        watch.news_at = simulator.now if value < before else watch.news_at
+        if key == "grid.import_limit":
+            self.truth["grid"]["import_limit"], body = value, {"import_limit": value}
+        else:
+            self.truth["circuit"][0]["limit"], body = value, {"circuits": {"garage": value}}
+        return amend(simulator, name, changes.change_grid, body, name, simulator.now)
+
+    def change_load(self):
+        simulator, load = self.simulator, self.tables["house"]["device"][0]
+        load["power"] = power = self.rng.choice([self.rng.uniform(0.5, 8), 24])
+        self.watch.news_at = simulator.now
+        if self.watch.rolling:
+            measure(simulator, "house", {"device": 1, "power": power})
+        self.loads.append((np.inf, power))
+        epoch = amend(simulator, "house", changes.change_device, {"device": 1, "power": power})
+        self.loads[-1] = epoch, power
+        return epoch
 
     def run(self):
         simulator, rng = self.simulator, self.rng
-        if rng.random() < 0.8:
-            simulator.settle()
         # Changes are further apart than the clocks' resolution, so "the later one" has a meaning.
-        for moment in rng.sample(range(1, 2000), 6):
+        if rng.random() < 0.85:
+            simulator.settle()
+            for _ in range(rng.choice([0, 0, 6])):  # a storm, which is faster than any epoch
+                self.change()
+                simulator.run(until=simulator.now + 0.01)
+            simulator.settle()
+            assert not self.promised
+        self.stormy, self.calm = True, False
+        for moment in rng.sample(range(1, 2000), 3):
             simulator.at(round(simulator.now, 2) + moment / 100, self.change)
-        faults.inject(simulator, faults.FAULTS, count=5)
+        faults.inject(simulator, faults.FAULTS, count=3)
         self.stormy = False
-        simulator.run(until=simulator.now + 16)
+        simulator.run(until=simulator.now + 21)
         simulator.settle()
-        for table in self.truth["agent"]:
-            if shared.has_left(simulator.agents[self.names[0]].ledger.shared, table["id"]):
-                table["energy"] = 0
-        assert {agent.progress.state for agent in simulator.agents.values()} == {"converged"}
-        Oracle(self.truth).assert_keeps_promise(served(simulator))
+        self.judge_the_end()
         return self
+
+    def judge_the_end(self):
+        simulator, agents = self.simulator, self.simulator.agents
+        assert not self.promised
+        self.watch.news_at = -np.inf
+        self.watch.look()
+        for name, table in self.tables.items():
+            ledger = simulator.stored[name]
+            for keys, stored in zip(
+                table.get("device", [table]), ledger.own["devices"], strict=True
+            ):
+                assert all(stored.get(key) == keys.get(key) for key in ("max_power", "power"))
+            for key, _, limit, _ in self.watch.limits():
+                assert ledger.shared.get(key, (0, "", limit))[2] == limit
+            if shared.has_left(ledger.shared, name):
+                table |= {"energy": 0, "max_power": 0}
+        (status,) = {agent.progress.state for agent in agents.values()}
+        assert status in ("converged", "infeasible")
+        if status == "converged" and "export_limit" in self.truth["grid"]:
+            total = sum(agent.served(simulator.now).power for agent in agents.values())
+            assert total.min() >= -self.truth["grid"]["export_limit"] - SLACK
+        if not self.watch.rolling and status == "converged":
+            Oracle(self.truth).assert_keeps_promise(served(simulator), TOLERANCE)
+        elif not self.watch.rolling:
+            assert Oracle(self.truth).optimum() is None
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_limits_hold_throughout_and_the_optimum_follows(seed):
+def test_limits_hold_throughout_and_a_plan_follows(seed):
     Schedule(seed).run()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(20, 1020, 50))
+@pytest.mark.parametrize("first", range(20, 20 + SCHEDULES, 50))
 def test_a_thousand_more_schedules(first):
-    struck = [Schedule(seed).run().commits_struck for seed in range(first, first + 50)]
-    assert sum(map(bool, struck)) >= 25, "too few schedules strike in the middle of a commit"
+    done = [Schedule(seed).run() for seed in range(first, first + 50)]
+    assert sum(each.commits_struck > 0 for each in done) >= 20, "too few strike during a commit"
+    assert sum(each.watch.strict_looks for each in done) > 0.2 * sum(
+        each.watch.looks for each in done
+    )
 
 
 def test_a_commit_in_one_step_breaks_the_limit(monkeypatch):
-    def one_step(host, context, table, plan, use, fraction):
-        amount = yield from table.divide(context.tree, use, fraction)
-        host.ledger = replace(host.ledger, plan=plan, allowances=table.raised(amount))
-
-    monkeypatch.setattr(epoch, "_commit", one_step)
+    monkeypatch.setattr(commit.Commit, "_drop", lambda *_: None)
     with pytest.raises(LimitBrokenError):
-        for seed in range(20):
+        for seed in range(40):
+            Schedule(seed).run()
+
+
+def test_without_the_guard_the_limit_is_broken(monkeypatch):
+    monkeypatch.setattr(state, "guard", lambda plan, power, _, *rest: guard(plan, power, [], *rest))
+    with pytest.raises(LimitBrokenError):
+        for seed in range(40):
             Schedule(seed).run()
 
 

@@ -4,12 +4,13 @@ import statistics
 
 import numpy as np
 import pytest
-from kit import amend, bundled_document, car, document, served, simulator_of
+from kit import amend, bundled_document, car, document, served, simulated, simulator_of
 from oracle import Oracle
 
 from peerwatt.protocol.messaging.tree import rank
 from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy import changes
+from peerwatt.scenarios.importers import generate
 
 NAMES = ["a", "b", "c", "d"]
 PRICE = [0.1, 0.2, 0.3, 0.4]
@@ -88,22 +89,23 @@ def test_a_member_that_leaves_frees_its_allowance_and_can_come_back():
     Oracle(depot(energy=20)).assert_keeps_promise(served(simulator))
 
 
-def test_a_supplier_leaves_only_once_the_others_can_do_without_it():
+def test_a_supplier_leaves_only_once_the_others_have_a_plan_without_it():
     agents = {
         "store": {"model": "battery", "capacity": 20, "max_power": 7},
         "car": car(9, 11, depart=1),
     }
     simulator = settled(document(agents, grid={"price": PRICE, "import_limit": 5}))
+    assert power(simulator, "car")[0] == pytest.approx(9, abs=1e-3)
+    simulator.crash("car")
     amend(simulator, "store", changes.change_membership, "store", True, simulator.now)
     simulator.settle()
-    assert states(simulator) == {"infeasible"}
-    assert not shared.has_left(simulator.stored["car"].shared, "store")
+    assert not shared.has_left(simulator.stored["store"].shared, "store")
     assert power(simulator, *agents).max() <= 5.001
 
-    amend(simulator, "car", changes.change_device, {"depart": 2})
+    simulator.start("car")
     simulator.settle()
     assert shared.has_left(simulator.stored["car"].shared, "store")
-    assert power(simulator, *agents) == pytest.approx([5, 4, 0, 0], abs=1e-2)
+    assert power(simulator, *agents) == pytest.approx([5, 0, 0, 0], abs=1e-2)
 
 
 def test_the_sides_of_a_partition_plan_apart_and_merge():
@@ -137,13 +139,21 @@ def test_a_limit_lowered_while_a_member_is_silent_is_borne_by_the_rest():
     assert power(simulator, *NAMES) == pytest.approx([9] * 4, abs=5e-3)
 
 
-def test_the_first_plan_needs_everyone():
-    simulator = simulator_of(depot())
+def test_without_a_member_the_first_plan_keeps_to_equal_fractions():
+    simulator = simulator_of(depot(energy=20))
     simulator.crash("d")
     simulator.settle()
-    assert states(simulator) == {"connecting"}
-    assert all(agent.ledger.plan is None for agent in simulator.agents.values())
+    assert states(simulator) == {"degraded"}
+    assert power(simulator, "a", "b", "c") == pytest.approx([9] * 4, abs=5e-3)
     assert "1 of 4 members cannot be reached" in simulator.agents["a"].progress.reason
+
+
+def test_a_minority_that_has_never_had_a_plan_claims_nothing():
+    simulator = simulator_of(depot())
+    simulator.partition(frozenset("d"))
+    simulator.settle()
+    assert simulator.agents["d"].progress.state == "connecting"
+    assert simulator.stored["d"].plan is None
 
 
 def test_a_published_method_waits_for_a_silent_member_and_keeps_its_plan():
@@ -167,19 +177,23 @@ def test_changes_made_at_once_at_several_nodes_settle_into_one_plan():
     assert len({agent.epoch for agent in simulator.agents.values()}) == 1
 
 
-def test_an_infeasible_change_leaves_the_last_plan_in_force():
-    simulator = settled(document({name: car(10) for name in NAMES}, grid={"import_limit": 12}))
+def test_a_method_without_a_best_effort_keeps_its_last_plan_under_the_guard():
+    cars = {name: car(10) for name in NAMES}
+    grid, method = {"price": PRICE, "import_limit": 12}, {"name": "tracking-admm"}
+    simulator = settled(document(cars, grid=grid, algorithm=method))
     before = simulator.stored["b"].plan
-    amend(simulator, "a", changes.change_device, {"energy": 27})
+    amend(simulator, "a", changes.change_grid, {"import_limit": 6}, "a", simulator.now)
     simulator.settle()
     assert states(simulator) == {"infeasible"}
     assert simulator.stored["b"].plan == before
+    total = sum(agent.served(simulator.now).power for agent in simulator.agents.values())
+    assert total == pytest.approx([6, 6, 6, 4], abs=5e-3)
 
 
 def test_only_agreed_plans_and_their_minimum_are_ever_served():
     simulator, seen = settled(depot()), []
     old = power(simulator, "b")
-    simulator.on_store = lambda name: seen.append(power(simulator, "b"))
+    simulator.on_store = lambda _: seen.append(simulator.agents["b"].served(simulator.now).power)
     amend(simulator, "a", changes.change_grid, {"price": PRICE[::-1]}, "a", simulator.now)
     simulator.settle()
     new = power(simulator, "b")
@@ -187,15 +201,25 @@ def test_only_agreed_plans_and_their_minimum_are_ever_served():
     assert np.abs(old - new).max() > 1
 
 
-@pytest.mark.parametrize("every", [4, pytest.param(1, marks=pytest.mark.slow)])
-def test_one_cars_change_takes_fewer_rounds_than_a_cold_start(every):
+@pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
+def test_fifty_cars_have_a_plan_in_90_delays_and_after_a_change_in_55(every):
     fleet = bundled_document("ev-fleet")
-    simulator = settled(fleet)
-    cold, warm = simulator.agents["car-01"].progress.round, []
+    simulator = simulator_of(fleet, exact=True)
+    simulator.settle()
+    assert simulator.finished_at / simulator.delay <= 90
+    warm = []
     for number, table in enumerate(fleet["agent"][::every]):
         keys = {"depart": 6} if number % 2 else {"energy": 1.2 * table["energy"]}
+        began = simulator.now
         amend(simulator, table["id"], changes.change_device, keys)
         simulator.settle()
         assert states(simulator) == {"converged"}
-        warm.append(simulator.agents["car-01"].progress.round)
-    assert statistics.median(warm) < cold
+        warm.append((simulator.finished_at - began) / simulator.delay)
+    assert statistics.median(warm) <= 55
+
+
+@pytest.mark.slow
+def test_five_hundred_cars_have_a_plan_in_130_delays():
+    result = simulated(generate.ev(500, seed=0))
+    assert result["status"] == "converged"
+    assert result["rounds"] < result["hops"] <= 130

@@ -34,7 +34,7 @@ class Street:
 
     def next_slot(self):
         self.hour += 1
-        self.simulator.run(until=START.timestamp() + 3600 * self.hour + 1)
+        self.simulator.run(until=START.timestamp() + 3600 * self.hour + 0.002)
         self.simulator.settle()
 
 
@@ -42,7 +42,7 @@ def test_states_carry_forward_at_the_power_that_was_served():
     battery = {"model": "battery", "capacity": 10, "max_power": 3, "efficiency": 0.9}
     street = Street({"car": car(20, depart=7, efficiency=0.8), "home": {"device": [battery, ROOM]}})
     received, charge, temperature = 0, 5, 20
-    for hour in range(8):
+    for hour in range(8):  # a plan takes some milliseconds, in which the last one is served
         assert street.plan("car").window == hour
         stored, heating = (device["power"][0] for device in street.plan("home").details["devices"])
         assert street.plan("car").power[0] + stored + heating <= 8.002
@@ -51,16 +51,16 @@ def test_states_carry_forward_at_the_power_that_was_served():
         settles = ROOM["outside"][hour % 4] + 3 * heating / 2 / 0.1
         temperature = settles + (temperature - settles) * math.exp(-0.1)
         street.next_slot()
-        assert street.keys("car")["energy"] == pytest.approx(20 - received, abs=1e-6)
-        assert street.keys("home", 0)["initial"] == pytest.approx(charge, abs=1e-6)
-        assert street.keys("home", 1)["initial"] == pytest.approx(temperature)
-        assert 19 - 1e-5 <= temperature <= 22 + 1e-5
+        assert street.keys("car")["energy"] == pytest.approx(20 - received, abs=1e-3)
+        assert street.keys("home", 0)["initial"] == pytest.approx(charge, abs=1e-3)
+        assert street.keys("home", 1)["initial"] == pytest.approx(temperature, abs=1e-3)
+        assert 19 - 1e-3 <= temperature <= 22 + 1e-3
         assert street.plan("home").details["warnings"] == []
     assert received == pytest.approx(20, abs=1e-3)
     assert street.keys("home", 0)["final"] == 5
 
 
-def test_a_measurement_replaces_the_carried_state_and_counts_from_the_present_window():
+def test_a_change_replaces_the_carried_state_and_counts_from_the_present_window():
     street = Street({"car": car(0), "house": {"model": "load", "power": 1}}, hours_late=5)
     amend(street.simulator, "car", changes.change_device, {"energy": 6, "depart": 2})
     amend(street.simulator, "house", changes.change_device, {"power": [4, 3, 2, 1, 0.5]})

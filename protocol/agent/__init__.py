@@ -1,0 +1,1 @@
+"""One agent, without I/O. Start at `machine.py`."""

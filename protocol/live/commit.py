@@ -1,0 +1,150 @@
+"""The commit: how a plan takes effect without a limit being broken on the way.
+
+First everyone stores the new plan as pending, which makes it serve the lower of old and new. Then
+all join a sum. Drivers store before they send, so the sum's answer proves that all have dropped,
+and only then does anyone rise. The same sum tells everyone the totals that the guard needs.
+
+A plan that is not certified may exceed a limit. It is trimmed first, as the guard would trim it.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from peerwatt.protocol.live import rates
+from peerwatt.protocol.live.guard import part_to_shed
+from peerwatt.protocol.live.state import LiveState
+from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.messaging.tree import Tree
+from peerwatt.protocol.problem import Task, Vector
+from peerwatt.protocol.state.allowances import AllowanceTable
+from peerwatt.protocol.state.ledger import Plan, Total
+from peerwatt.protocol.state.series import MAX_NAMES
+from peerwatt.protocol.state.shared import SharedSettings
+
+# Each interrupted commit leaves one more pending plan. Beyond this many, the two oldest give way to
+# one in which the flexible devices rest.
+MAX_PENDING = 4
+
+
+class Names(msgspec.Struct, frozen=True):
+    first: list[str]
+    count: int
+
+    def merged(self, other: Self) -> Self:
+        return type(self)(sorted(self.first + other.first)[:MAX_NAMES], self.count + other.count)
+
+
+@dataclass
+class Commit:
+    state: LiveState
+    tree: Tree
+    task: Task
+    table: AllowanceTable
+    fraction: Vector  # our share of each row
+    takes_part: bool  # false for an agent that only relays, and keeps what it has
+    granted: SharedSettings | None  # the epoch's settings, if all members are here
+
+    def trim(self, plan: Plan) -> Steps[tuple[Plan, Vector, Vector]]:
+        """A plan within the limits, as far as shedding can make it, with its net and gross draw."""
+        power, budget = rates.planned(plan), self.table.budget[:, :-1]
+        for sign in (-1, 1):  # drawing comes last, as curtailed supply may put it over
+            rows = [row for row, limit in enumerate(self.task.limits) if limit.sign == sign]
+            if rows:
+                own = self._by_limit(self._draws(plan, power))[:, rows]
+                net, flexible = (yield from self.tree.total(own.ravel())).reshape(own.shape)
+                parts = part_to_shed(net - budget[rows], flexible) * self._members()[rows]
+                power = rates.shed(plan, power, sign, parts.max(axis=0))
+        plan = rates.with_power(plan, power)
+        own = self._by_limit(self._draws(plan, power))[0]
+        totals = yield from self.tree.total(np.append(own, np.abs(own)))
+        net, gross = totals.reshape(2, *own.shape)
+        return plan, net, gross
+
+    def run(self, plan: Plan, net: Vector, gross: Vector, certified: bool) -> Steps[Plan]:
+        """`net` and `gross` sum everyone's draws against each limit, and their absolute values."""
+        table, power = self.table, rates.planned(plan)
+        draws = self._draws(plan, power)
+        own, own_flexible = self._by_limit(draws)
+        amount = table.divide(own, net, gross, self.fraction)
+        unsupplied = np.maximum(rates.draws(plan, power, 1), 0).sum(axis=0) if own.size else 0.0
+        drawing = np.array([limit.sign > 0 for limit in table.limits]).reshape(-1, 1)
+        exposure = self._members() * drawing * np.maximum(unsupplied - amount[:, :-1], 0)
+
+        self._witness(plan.epoch)
+        if self.takes_part:
+            # The others' flexible power is not known yet, so until then we rely on none of it.
+            keys = [limit.key for limit in table.limits]
+            totals = self._totals(keys, net, own_flexible, certified)
+            self._drop(replace(plan, totals=totals), amount)
+        sums = yield from self.tree.total(np.concatenate([[1.0], draws.ravel(), exposure.ravel()]))
+        all_draws, all_exposure = np.split(sums[1:], [draws.size])
+        keys = [side.key for side in self.task.sides]
+        planned, flexible = all_draws.reshape(draws.shape)
+        plan = replace(plan, totals=self._totals(keys, planned, flexible, certified))
+        if self.takes_part:
+            ledger = self.state.current()
+            allowances = table.raised(amount, exposure, all_exposure.reshape(exposure.shape))
+            leaves = not self.fraction.any()
+            ledger = replace(ledger, plan=plan, pending=(), forfeited=leaves)
+            ledger = replace(ledger, allowances={} if leaves else allowances)
+            self.state.update(replace(ledger, granted=self.granted or ledger.granted), promise=True)
+        return plan
+
+    def _witness(self, epoch: int) -> None:
+        """Neighbours compare these records after a restart, to find a state that is out of date."""
+        ledger = self.state.current()
+        commits = ledger.commits | {link.id: epoch for link in self.tree.net.links}
+        # The next epoch's number is reserved now, which spares it a write of its own.
+        self.state.update(
+            replace(ledger, commits=commits, epoch=max(ledger.epoch, epoch + 2)), True
+        )
+
+    def _drop(self, plan: Plan, amount: Vector) -> None:
+        ledger = self.state.current()
+        old = ledger.plan
+        if old is None and (amount < 0).any():  # the others will count on our supply before we rise
+            old = _at_rest(plan, 0)
+        pending = (*ledger.pending, plan) if old else ()
+        if old and len(pending) > MAX_PENDING:
+            old, pending = _at_rest(pending[0], old.epoch), pending[1:]
+        ledger = replace(ledger, plan=old, pending=pending, allowances=self.table.lowered(amount))
+        self.state.update(ledger, promise=True)
+
+    def _draws(self, plan: Plan, power: Vector) -> Vector:
+        """Our draw and its flexible part, by side and slot."""
+        draws = np.zeros((2, len(self.task.sides), self.task.slots))
+        for row, side in enumerate(self.task.sides):
+            if side.member:
+                draws[0, row] = rates.draws(plan, power, side.sign).sum(axis=0)
+                draws[1, row] = rates.sheddable(plan, power, side.sign).sum(axis=0)
+        return draws
+
+    def _by_limit(self, draws: Vector) -> Vector:
+        keys = [side.key for side in self.task.sides]
+        return draws[:, [keys.index(limit.key) for limit in self.task.limits]]
+
+    def _members(self) -> Vector:
+        return self.table.of_limits(self.task.member)[:, :1]
+
+    def _totals(
+        self, keys: list[str], net: Vector, flexible: Vector, certified: bool
+    ) -> dict[str, Total]:
+        table, totals = self.table, {}
+        rows = {limit.key: row for row, limit in enumerate(table.limits)}
+        for key, planned, sheddable in zip(keys, net, flexible, strict=True):
+            if (row := rows.get(key)) is not None:
+                # A certified plan may miss a limit by the tolerance, which the guard lets pass.
+                within = np.minimum(planned, table.budget[row, :-1]) if certified else planned
+                planned = within + table.reserved[row]
+            totals[key] = Total(planned.tolist(), sheddable.tolist())
+        return totals
+
+
+def _at_rest(new: Plan, epoch: int) -> Plan:
+    """The plan with no flexible device drawing, in the place of an earlier epoch's."""
+    power = rates.shed(new, rates.planned(new), 1, np.ones(len(new.power)))
+    return replace(rates.with_power(new, power), epoch=epoch)

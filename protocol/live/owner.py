@@ -1,0 +1,55 @@
+"""What the protocol asks of an agent's private side."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from peerwatt.protocol.problem import Side, Task, Vector
+from peerwatt.protocol.state.ledger import Ledger, Plan
+from peerwatt.protocol.state.series import FileSeries
+from peerwatt.protocol.state.shared import SharedSettings
+
+# Each device's mean power between two times of one slot, or None if no plan covers that slot.
+MeanPower = Callable[[float, float], Vector | None]
+
+
+class Owner(Protocol):
+    """`Ledger.own` is its record of its model. Times are in slots since the horizon's start."""
+
+    @property
+    def rolls(self) -> bool:
+        """Whether the horizon follows the clock."""
+
+    @property
+    def can_relax(self) -> bool:
+        """Whether `build` can give up targets, for a best-effort plan."""
+
+    def build(self, ledger: Ledger, worth: float | None = None) -> Task:
+        """With `worth`, targets may be missed, at multiples of that price for a unit of use."""
+
+    def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
+        """Our copies of the public series that come from files. It may be slow."""
+
+    def files_version(self) -> object:
+        """Changes when one of those files does."""
+
+    def advance(self, ledger: Ledger, served: MeanPower, now: float) -> dict[str, Any]:
+        """`own`, with the devices' states carried forward to now."""
+
+    def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        """The limits that this agent is under, by slot of that window."""
+
+    def follow(self, ledger: Ledger, plan: Plan) -> Vector:
+        """What each device will really draw under this plan, by all that we know now."""
+
+    def departs(self, ledger: Ledger, now: float) -> bool:
+        """Whether the measurements differ from the plan by enough to plan again."""
+
+    def time_at(self, now: float) -> float: ...
+
+    def until_next_window(self, now: float) -> float: ...
+
+    def check_shared(self, values: dict[str, Any], now: float) -> None:
+        """Raise InputError for a shared setting that no model can be built from."""
+
+    def in_force(self, settings: SharedSettings) -> dict[str, Any]:
+        """Their values, over those of the config. Equal results give equal plans."""

@@ -1,0 +1,139 @@
+"""An agent's ledger, and what it serves from it at each instant.
+
+Every change to the ledger, and to anything else that moves a setpoint, passes through here. So the
+devices' states are always carried forward at the power that was really served.
+"""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from peerwatt.protocol.live import rates, surges
+from peerwatt.protocol.live.guard import OwnLimit, guard
+from peerwatt.protocol.live.owner import Owner
+from peerwatt.protocol.live.served import Served
+from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.state import shared
+from peerwatt.protocol.state.allowances import shifted
+from peerwatt.protocol.state.ledger import Ledger, Plan
+
+# Measurements are written along with the next commit, or after this many seconds. That spares SD
+# cards, and a crash loses only readings that the next one replaces.
+FLUSH_AFTER = 300.0
+
+
+class LiveState:
+    def __init__(self, me: str, owner: Owner, ledger: Ledger, now: float) -> None:
+        self.ledger, self.now = ledger, now
+        self.surges: shared.SharedSettings = {}
+        self.unsaved = True  # the ledger holds a promise that is not on disk yet
+        self._me, self._owner = me, owner
+        self._flush_at = math.inf
+        self._wary = self._withheld = False
+        self._served: Served | None = None
+        self._announced_at = -math.inf
+
+    @property
+    def served(self) -> Served | None:
+        """None before the first plan."""
+        if self._served is None and self.ledger.plan:
+            self._served = self._serve()
+        return self._served
+
+    @property
+    def is_surging(self) -> bool:
+        """Whether the others still count a surge of ours."""
+        return bool(self.surges.get(surges.PREFIX + self._me, (0, "", {}))[2])
+
+    def current(self) -> Ledger:
+        """The ledger, with the devices' states and the window as of now."""
+        ledger, owner = self.ledger, self._owner
+        own = owner.advance(ledger, self._mean_power, self.now)
+        window = shared.counter(shared.WINDOW, max(math.floor(owner.time_at(self.now)), 0))
+        settings = shared.merged(ledger.shared, window)
+        if own is not ledger.own or settings is not ledger.shared:
+            self.ledger = replace(ledger, own=own, shared=settings)
+        return self.ledger
+
+    def update(self, ledger: Ledger, promise: bool) -> None:
+        """`ledger` must come from `current`. A `promise` is stored before anything is sent."""
+        self.ledger, self._served = ledger, None
+        self.unsaved |= promise
+
+    def measured(self, ledger: Ledger) -> None:
+        self.update(ledger, promise=False)
+        self._flush_at = min(self._flush_at, self.now + FLUSH_AFTER)
+
+    def flush_if_due(self) -> None:
+        self.unsaved |= self.now >= self._flush_at
+
+    def saved(self) -> None:
+        self.unsaved, self._flush_at = False, math.inf
+
+    def doubt(self, wary: bool, withheld: bool) -> None:
+        """`guard.py` says what these two do."""
+        if (wary, withheld) != (self._wary, self._withheld):
+            self.update(self.current(), promise=False)
+            self._wary, self._withheld = wary, withheld
+
+    def learn_surges(self, news: shared.SharedSettings) -> None:
+        self.update(self.current(), promise=False)
+        self.surges = self.surges | news
+
+    def own_surge(self, doubt: str | None) -> shared.SharedSettings:
+        """Our entry, if the others must hear of it. `doubt` is `surges.DOUBT` for our view."""
+        ledger, key, plans = self.ledger, surges.PREFIX + self._me, self._plans()
+        new: surges.Surge = {}
+        for plan in plans:
+            sides = [each.side for each in self._limits(plan)]
+            new[plan.name] = (
+                plan.window,
+                surges.above_plan(plan, self._owner.follow(ledger, plan), sides),
+            )
+        if plans:
+            plan = rates.moved_on(plan, shared.count(ledger.shared, shared.WINDOW))
+            above = surges.above_allowance(
+                plan, self._owner.follow(ledger, plan), self._limits(plan)
+            )
+            new[surges.OTHER_PLANS] = plan.window, above
+        old = self.surges[key][2] if key in self.surges else {}
+        if 0 <= self.now - self._announced_at < surges.HOLD:
+            new = surges.held_over(old, new)
+        if not surges.is_any(new):
+            new = {}
+        # Doubt matters only while someone surges. Otherwise each lost link would flood the network.
+        if doubt and (new or any(surges.is_any(entry[2]) for entry in self.surges.values())):
+            new[doubt] = 0, {}
+        if new == old:
+            return {}
+        self._announced_at = self.now
+        return {key: shared.changed(self.surges, {key: new}, self._me, self.now)[key]}
+
+    def _plans(self) -> list[Plan]:
+        return [self.ledger.plan, *self.ledger.pending] if self.ledger.plan else []
+
+    def _mean_power(self, start: float, end: float) -> Vector | None:
+        return self.served.mean(start, end) if self.served else None
+
+    def _serve(self) -> Served:
+        guarded = []
+        for plan in self._plans():
+            power, limits = self._owner.follow(self.ledger, plan), self._limits(plan)
+            surged = surges.summed(self.surges, plan)
+            guarded.append((plan, guard(plan, power, limits, surged, self._wary, self._withheld)))
+        return Served(guarded, limits)
+
+    def _limits(self, plan: Plan) -> list[OwnLimit]:
+        limits, slots = [], len(plan.power)
+        for side, limit in self._owner.limits(self.ledger, plan.window):
+            allowance, basis = np.zeros((2, slots))
+            if held := self.ledger.allowances.get(side.key):
+                by = plan.window - held.window
+                later = np.arange(slots) + by >= slots  # than any that it was granted for
+                allowance, basis = (
+                    shifted(each[:-1], by, slots) for each in (held.amount, held.basis)
+                )
+                allowance += later * held.amount[-1] * limit
+            limits.append(OwnLimit(side, limit, allowance, basis))
+        return limits

@@ -1,0 +1,94 @@
+"""Surges: what an agent draws above its plan and cannot help, such as a load that has grown.
+
+A surge is relative to one plan, so an agent announces one for each plan that it holds. Agents that
+planned without it hold none of those. They have kept its allowance free, so for them it announces
+what it draws above that. Surges spread as shared settings do, but are not stored and open no epoch.
+"""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from peerwatt.protocol.errors import PeerError
+from peerwatt.protocol.live import rates
+from peerwatt.protocol.live.guard import OwnLimit
+from peerwatt.protocol.problem import Side, Vector
+from peerwatt.protocol.state.allowances import shifted
+from peerwatt.protocol.state.ledger import Plan
+from peerwatt.protocol.state.series import Finite
+from peerwatt.protocol.state.shared import SharedSettings
+
+PREFIX = "surge/"  # followed by the agent's id
+OTHER_PLANS = "*"
+DOUBT = "?"  # followed by a view's name: a member of that view may be down, and may not have heard
+# A rise is announced at once, and a fall only this many seconds after the last announcement. So a
+# noisy load floods the network seldom, and cuts do not follow its every swing.
+HOLD = 5.0
+# Of a limit. A certified plan may put every load this far above its allowance, which is no news.
+NOTICEABLE = 1e-3
+
+BySide = dict[str, list[Finite]]  # one value a slot, without the zeros at the end
+Surge = dict[
+    str, tuple[int, BySide]
+]  # by the plan's name: the window of the first value, and those
+
+
+def checked(key: str, value: Any) -> Surge:
+    try:
+        return msgspec.convert(value, Surge)
+    except msgspec.ValidationError:
+        raise PeerError(f"{key[:80]!r} is not a surge") from None
+
+
+def above_plan(plan: Plan, actual: Vector, sides: list[Side]) -> BySide:
+    """A device that draws less makes up for no other, since it has less to shed too."""
+    planned = rates.planned(plan)
+    above = {
+        side.key: rates.draws(plan, actual, side.sign) - rates.draws(plan, planned, side.sign)
+        for side in sides
+    }
+    return _sparse({key: np.maximum(each, 0).sum(axis=0) for key, each in above.items()})
+
+
+def above_allowance(plan: Plan, actual: Vector, limits: list[OwnLimit]) -> BySide:
+    above = {}
+    for side, limit, allowance, _ in limits:
+        forced = rates.draws(plan, actual, side.sign) - rates.sheddable(plan, actual, side.sign)
+        over = np.maximum(forced.sum(axis=0), 0) - np.maximum(allowance, 0)
+        above[side.key] = np.where(over > NOTICEABLE * limit, over, 0.0)
+    return _sparse(above)
+
+
+def is_any(surge: Surge) -> bool:
+    return any(sides for _, sides in surge.values())
+
+
+def held_over(old: Surge, new: Surge) -> Surge:
+    """The new surge, but with no value below the old one for the same plan."""
+    held = dict(new)
+    for name, (window, sides) in new.items():
+        if name in old and old[name][0] == window:
+            before = old[name][1]
+            size = max(map(len, [*before.values(), *sides.values()]), default=0)
+            highest = {
+                key: np.maximum(*(shifted(each.get(key, []), 0, size) for each in (before, sides)))
+                for key in before | sides
+            }
+            held[name] = window, _sparse(highest)
+    return held
+
+
+def summed(entries: SharedSettings, plan: Plan) -> dict[str, Vector]:
+    """Everyone's surges over this plan, by side."""
+    total: dict[str, Vector] = {}
+    for _, _, surge in entries.values():
+        window, sides = surge.get(plan.name) or surge.get(OTHER_PLANS, (0, {}))
+        for key, values in sides.items():
+            moved = shifted(values, plan.window - window, len(plan.power))
+            total[key] = total.get(key, 0.0) + moved
+    return total
+
+
+def _sparse(sides: dict[str, Vector]) -> BySide:
+    return {key: np.trim_zeros(each, "b").tolist() for key, each in sides.items() if each.any()}

@@ -1,0 +1,139 @@
+"""The two solves of an epoch: for the optimal plan, and failing that for the best effort.
+
+The best-effort problem always has a solution. Each device may miss its targets, at prices far above
+any cost. Each limit is raised to what the fixed loads force. Beyond that it can be passed at a
+price above all others, which happens only when the batteries have run out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from peerwatt.protocol.algorithms import ALGORITHMS
+from peerwatt.protocol.algorithms.method import Context
+from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.problem import NOTHING, Task, Vector
+from peerwatt.protocol.progress import Progress
+from peerwatt.protocol.stop.certificate import NO_BOUND
+from peerwatt.protocol.stop.decider import PROOF_MARGIN
+from peerwatt.protocol.stop.pipeline import Pipeline
+from peerwatt.protocol.stop.rule import StopRule
+
+# In multiples of `worth`, as the devices' own prices in `scenarios/models/device.py` are.
+OVERLOAD = 1000.0
+TYPICAL = 20.0  # the price that a limit is expected to have, which sets the first penalty
+# The guard makes any best-effort iterate safe, so a slow run is not worth more rounds than this.
+BEST_EFFORT_ROUNDS = 600
+# An urgent epoch commits what it has after this many rounds, and another then finishes the work.
+# With the wait for the epoch before it, that is 5 s on links of 20 ms each way.
+URGENT_ROUNDS, URGENT_BEST_EFFORT_ROUNDS = 100, 30
+
+
+@dataclass
+class Recall:
+    """What the epochs of one view hand on. All of its members hold the same."""
+
+    rows: dict[str, tuple[int, tuple[str, ...], Vector]] = field(default_factory=dict)
+    best_effort: dict[str, Any] = field(default_factory=dict)  # the method's memory for that solve
+
+    def put(self, name: str, context: Context, rows: Vector) -> None:
+        self.rows[name] = context.window, context.task.blocks, rows
+
+    def get(self, name: str, context: Context, later: Vector) -> Vector:
+        """Empty if there is nothing for rows like these."""
+        window, blocks, rows = self.rows.get(name, (0, None, NOTHING))
+        return context.moved_on(rows, window, later) if blocks == context.task.blocks else NOTHING
+
+
+@dataclass
+class EpochSolver:
+    context: Context
+    fraction: Vector  # our share of each row
+    height: int  # of the tree
+    recall: Recall
+    progress: Progress
+    waiting: Callable[[], bool]  # whether we have a change for the next epoch
+    urgent: bool  # whether a live site needs this epoch's plan, for a change
+
+    @property
+    def worth(self) -> float:
+        """The most that one unit of use can cost anyone."""
+        coupling = self.context.coupling
+        prices = np.abs(np.append(coupling.buy, coupling.sell)).max(initial=bool(coupling.peak))
+        return max(float(prices), self.context.sizes.steepest) or 1.0
+
+    def still_infeasible(self) -> Steps[str]:
+        """Try the last epoch's proof on this one, which is far quicker than finding a new one.
+
+        Returns the reason, if it holds.
+        """
+        context, sizes = self.context, self.context.sizes
+        direction = self.recall.get("proof", context, np.zeros(context.coupling.size))
+        if not direction.size:
+            return ""
+        least = yield from context.net.solve(context.task.local.min_along, direction)
+        margin = PROOF_MARGIN * sizes.power * sizes.agents
+        if context.tree.is_root:
+            least -= context.coupling.support(direction) + margin
+        (shortfall,) = yield from context.tree.total(np.array([max(least, NO_BOUND)]))
+        if shortfall > 0:
+            return context.task.explain(direction, shortfall + margin)
+        del self.recall.rows["proof"]
+        return ""
+
+    def optimal(self) -> Steps[tuple[str, StopRule]]:
+        patience = URGENT_ROUNDS if self.urgent else np.inf
+        status, rule = yield from self._run(replace(self.context, patience=patience), "price")
+        if status == "infeasible":
+            self.recall.put("proof", self.context, rule.proof)
+        return status, rule
+
+    def best_effort(self, task: Task) -> Steps[tuple[str, StopRule]]:
+        """`task` must have been built with our `worth`."""
+        context, worth = self.context, self.worth
+        extent = np.clip(np.concatenate(task.local.extent()), NO_BOUND, -NO_BOUND)
+        least, most = (yield from context.tree.total(extent)).reshape(2, -1)
+        coupling = replace(
+            context.coupling,
+            lower=np.minimum(context.coupling.lower, most),
+            upper=np.maximum(context.coupling.upper, least),
+            overload_price=OVERLOAD * worth,
+        )
+        # The limits that the proof names will have a price like the penalties, so we start there.
+        proof = self.recall.get("proof", context, np.zeros(coupling.size))
+        first_price = context.sizes.first_price + (TYPICAL * worth * proof if proof.size else 0.0)
+        settings = context.settings
+        rounds = min(settings.max_rounds, BEST_EFFORT_ROUNDS)
+        relaxed = replace(
+            context,
+            task=task,
+            coupling=coupling,
+            settings=type(settings)(settings.name, settings.tolerance, rounds),
+            sizes=replace(context.sizes, price=TYPICAL * worth, first_price=first_price),
+            patience=URGENT_BEST_EFFORT_ROUNDS if self.urgent else np.inf,
+            memory=self.recall.best_effort,
+            warm=bool(self.recall.best_effort),
+        )
+        return (yield from self._run(relaxed, "best-effort price"))
+
+    def _run(self, context: Context, name: str) -> Steps[tuple[str, StopRule]]:
+        net, local = context.net, context.task.local
+        net.quick = local.quick
+        share = context.coupling.share(self.fraction)
+        yield from net.solve(local.set_share, share, context.sizes.power)
+        method = ALGORITHMS[context.settings.name].make(context)
+        if method.pipelined:
+            method.context = context = replace(context, lag=2 * self.height)
+        rule = StopRule(context, method, self.progress, self.waiting)
+        yield from method.start()
+        status = ""
+        if context.lag:
+            price = self.recall.get(name, context, context.sizes.first_price)
+            status = yield from Pipeline(rule, price).run()
+            method.context = replace(context, lag=0)
+        status = status or (yield from rule.run())
+        if status != "infeasible":
+            self.recall.put(name, context, rule.price)
+        return status, rule
