@@ -271,9 +271,8 @@ class _Epoch:
         return built
 
     def _limits_granted(self, ledger: Ledger, window: int) -> dict[str, Any]:
-        if ledger.granted is None:
-            return {}
-        limits = self.host.owner.limits(replace(ledger, shared=ledger.granted), window)
+        """As of the last commit with all members, or before that as in the config."""
+        limits = self.host.owner.limits(replace(ledger, shared=ledger.granted or {}), window)
         return {side.key: limit for side, limit in limits}
 
     def _best_effort(

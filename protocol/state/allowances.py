@@ -19,6 +19,7 @@ allowance, and the group leaves that much room too.
 
 A limit that has never been divided has no allowances. If at least half of all members are present,
 each of them claims an equal fraction. A smaller group may be newcomers cut off from a running site.
+The other half may claim too, so the basis of a claim is the limit as the absent may believe it.
 
 Vectors here have one entry per slot and one more. That last one is the agent's fraction of the
 limit in the slots that a rolling horizon has yet to reach.
@@ -46,6 +47,7 @@ class AllowanceTable:
     limits: list[Limit]
     window: int
     whole: Vector  # the limits themselves
+    believed: Vector  # the most that absent members may take them to be
     held: Vector
     basis: Vector
     exposure: Vector
@@ -63,18 +65,19 @@ class AllowanceTable:
         """
         whole = np.ones((len(task.limits), task.slots + 1))
         held, exposure, all_exposure = np.zeros((3, *whole.shape))
-        basis = np.full_like(whole, UNKNOWN)
+        basis, believed = np.full_like(whole, UNKNOWN), whole.copy()
         for row, limit in enumerate(task.limits):
             bound = task.coupling.upper if limit.sign > 0 else -task.coupling.lower
             whole[row, :-1] = bound[limit.rows]
+            believed[row, :-1] = np.maximum(whole[row, :-1], granted.get(limit.key, 0.0))
             if old := stored.get(limit.key):
-                moved, later = window - old.window, whole[row].copy()
-                later[:-1] = np.maximum(later[:-1], granted.get(limit.key, 0.0))
+                moved, later = window - old.window, believed[row]
                 held[row] = _moved_on(old.amount, moved, old.amount[-1] * later)
                 basis[row] = _moved_on(old.basis, moved, later)
                 exposure[row, :-1] = shifted(old.exposure, moved, task.slots)
                 all_exposure[row, :-1] = shifted(old.all_exposure, moved, task.slots)
-        return cls(task.limits, window, whole, held, basis, exposure, all_exposure, whole, whole)
+        stored_rows = held, basis, exposure, all_exposure
+        return cls(task.limits, window, whole, believed, *stored_rows, whole, whole)
 
     @property
     def reserved(self) -> Vector:
@@ -87,14 +90,16 @@ class AllowanceTable:
         `claim` is our fraction of any limit that nobody present has an allowance for.
         """
         member = takes_part * self.of_limits(task.member)[:, :1]
-        sums = [member * self.held, member * self.exposure, member * claim * self.whole]
+        sums = [member * self.held, member * self.exposure, member * claim * self.believed]
         divided = self.basis < UNKNOWN
         maxima = [-np.where(member, self.basis, UNKNOWN), self.all_exposure, divided]
+        maxima.append(member * self.believed)
         totals = yield from tree.total(np.ravel(sums), np.ravel(maxima))
-        held, exposure, claimed, basis, all_exposure, divided = totals.reshape(6, *self.held.shape)
+        by_limit = totals.reshape(7, *self.held.shape)
+        held, exposure, claimed, basis, all_exposure, divided, believed = by_limit
         self.held = np.where(divided, self.held, sums[2])
         held = np.where(divided, held, claimed)
-        basis = np.where(-basis < UNKNOWN, -basis, self.whole)
+        basis = np.where(-basis < UNKNOWN, -basis, np.maximum(believed, self.whole))
         # The absent cannot hear that a limit was lowered, so the present bear all of the cut.
         cut = np.maximum(basis - self.whole, 0)
         self.budget = held - cut - np.maximum(all_exposure - exposure, 0)

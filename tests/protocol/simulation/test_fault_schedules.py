@@ -7,7 +7,7 @@ import random
 import msgspec
 import numpy as np
 import pytest
-from kit import amend, measure, served, simulated, simulator_of
+from kit import amend, car, document, measure, served, simulated, simulator_of
 from oracle import Oracle
 from sites import FLOOD, MINUTES, SLACK, START, TOLERANCE, LimitBrokenError, Watch, prices, site
 
@@ -177,6 +177,17 @@ class Schedule:
 @pytest.mark.parametrize("seed", range(20))
 def test_limits_hold_throughout_and_a_plan_follows(seed):
     Schedule(seed).run()
+
+
+def test_a_limit_lowered_in_one_half_of_a_first_boot_is_borne_by_that_half():
+    cars = {name: car(28, shortfall_cost=1) for name in "abcd"}
+    simulator = simulator_of(document(cars, grid={"price": 0.1, "import_limit": 16}))
+    simulator.partition(frozenset("ab"))
+    amend(simulator, "a", changes.change_grid, {"import_limit": 10}, "a", simulator.now)
+    simulator.settle()
+    power = {name: agent.ledger.plan.power[0] for name, agent in simulator.agents.items()}
+    assert power["c"] + power["d"] == pytest.approx(8, abs=0.01)
+    assert power["a"] + power["b"] == pytest.approx(2, abs=0.01)
 
 
 @pytest.mark.slow
