@@ -11,7 +11,7 @@ from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.forms import Problem
 from peerwatt.scenarios.generic.general import GeneralOwner
-from peerwatt.scenarios.results import collect
+from peerwatt.scenarios.results import verifying
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.schema import Network
@@ -89,5 +89,5 @@ def execute(scenario: Scenario, processes: int | None, simulate: bool, verify: b
         with Launch(scenario, processes) as launch:
             result = launch.result()
     if verify:
-        collect.verify(result, scenario)
+        verifying.verify(result, scenario)
     return result

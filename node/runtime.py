@@ -144,8 +144,8 @@ class Node:
         progress, epoch = self.agent.progress, self.agent.epoch
         if progress.state == "running":
             self.log.info("epoch %d: planning", epoch)
-        elif progress.state == "converged" and not progress.reason:
-            self.log.info("epoch %d: converged after %d rounds", epoch, progress.round)
+        elif progress.state in ("converged", "feasible") and not progress.reason:
+            self.log.info("epoch %d: %s after %d rounds", epoch, progress.state, progress.round)
         elif progress.finished:
             self.log.warning(
                 "epoch %d: %s: %s", epoch, progress.state, progress.own_reason or progress.reason

@@ -46,7 +46,10 @@ class Census(msgspec.Struct, frozen=True):
     log_power: Finite
     priced: Count
     log_price: Finite
+    switching: Count  # agents with on/off decisions
+    tidying: Count  # agents that prefer some plans to others of the same cost
     groups: dict[str, Count]  # how many share each group's limits and bill
+    drawn: dict[int, Finite]  # the mean power in those past slots that everyone has a record of
     # The largest or smallest:
     steepest: Finite
     least: Finite
@@ -76,6 +79,11 @@ class Census(msgspec.Struct, frozen=True):
                 key: self.groups.get(key, 0) + other.groups.get(key, 0)
                 for key in self.groups | other.groups
             },
+            drawn={
+                slot: power + other.drawn[slot]
+                for slot, power in self.drawn.items()
+                if slot in other.drawn
+            },
             settings=shared.merged(self.settings, other.settings),
             copies={
                 key: series.pooled(self.copies.get(key, []), other.copies.get(key, []))
@@ -95,10 +103,12 @@ class Census(msgspec.Struct, frozen=True):
         power = math.exp(self.log_power / (self.powered or 1))
         price = math.exp(self.log_price / (self.priced or 1))
         first = (coupling.buy + coupling.sell) / 2
-        if coupling.peak:
+        if coupling.is_min_max:
             first[: coupling.peak] = price = 1 / coupling.peak
         elif coupling.buy.any():
             price = float(np.abs(coupling.buy[coupling.buy != 0]).mean())
+        elif coupling.peak:
+            price = coupling.peak_price / coupling.peak
         elif self.priced and task.slots:  # on an island, the generators set the price
             first[coupling.upper == coupling.lower] = price
         least, most = min(self.least, power), max(self.most, power)
@@ -106,7 +116,7 @@ class Census(msgspec.Struct, frozen=True):
 
 
 _SUMMED = ["agents", "present", "reached", "differing", "response"]
-_SUMMED += ["powered", "log_power", "priced", "log_price"]
+_SUMMED += ["powered", "log_power", "priced", "log_price", "switching", "tidying"]
 _LARGEST = ("steepest", "most", "height", "planned", "warm", "changed", "impossible")
 
 

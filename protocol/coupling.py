@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 
+ROUNDING = 1e-9  # relative; the prices of a peak may miss their sum by this much
+
 
 @dataclass(frozen=True)
 class Coupling:
@@ -20,21 +22,34 @@ class Coupling:
     sell: Vector  # the price of a negative total; never above `buy`
     peak: int = 0  # the largest total among this many leading rows is billed too
     overload_price: float = math.inf  # if finite, a bound may be passed, at this price a unit
+    peak_price: float = 1.0
+    paid_peak: float = -math.inf  # if finite, only the part of the peak above this is billed
 
     @classmethod
     def between(cls, lower: Vector, upper: Vector, peak: int = 0) -> "Coupling":
         return cls(lower, upper, np.zeros(lower.size), np.zeros(lower.size), peak)
 
+    @classmethod
+    def unbounded(cls, size: int) -> "Coupling":
+        return cls.between(np.full(size, -np.inf), np.full(size, np.inf))
+
     @property
     def size(self) -> int:
         return self.lower.size
+
+    @property
+    def is_min_max(self) -> bool:
+        """Whether the peak is the whole objective, rather than a charge beside the tariff."""
+        return bool(self.peak) and self.paid_peak == -math.inf
 
     def share(self, fraction: Vector) -> "Coupling":
         """One agent's part. If the fractions sum to 1, the parts add up to the whole."""
         held = fraction > 0
         lower, upper = np.where(held, self.lower, 0.0), np.where(held, self.upper, 0.0)
         peak = self.peak if held[: self.peak].all() else 0
-        return replace(self, lower=lower * fraction, upper=upper * fraction, peak=peak)
+        paid = self.paid_peak * fraction[0] if peak else self.paid_peak
+        lower, upper = lower * fraction, upper * fraction
+        return replace(self, lower=lower, upper=upper, peak=peak, paid_peak=paid)
 
     def padded(self, size: int) -> "Coupling":
         """With leading rows that nobody shares, to make up `size`."""
@@ -47,7 +62,11 @@ class Coupling:
     def bills(self, total: Vector) -> Vector:
         """The bill, item by item."""
         items = np.where(total > 0, self.buy, self.sell) * total
-        return np.append(items, total[: self.peak].max()) if self.peak else items
+        if not self.peak:
+            return items
+        top = total[: self.peak].max()
+        billed = top if self.is_min_max else max(top - self.paid_peak, 0.0)
+        return np.append(items, self.peak_price * billed)
 
     def excess(self, total: Vector) -> Vector:
         """How far each row is above its upper bound, or (negative) below its lower."""
@@ -67,18 +86,23 @@ class Coupling:
         price = np.where(total > self.lower + margin, np.maximum(price, self.sell), price)
         price = np.clip(price, self.sell - self.overload_price, self.buy + self.overload_price)
         if self.peak:
-            top = total[: self.peak]
-            weights *= top >= top.max() - margin[: self.peak]
-            if not weights.any():
-                weights = 1.0 * (top == top.max())
-            price[: self.peak] = weights / weights.sum()
+            top, near = total[: self.peak], margin[: self.peak]
+            weights *= top >= max(top.max(), self.paid_peak) - near
+            if (top > self.paid_peak + near).any() or weights.sum() > self.peak_price:
+                weights = weights if weights.any() else 1.0 * (top == top.max())
+                weights = weights / weights.sum() * self.peak_price
+            price[: self.peak] = weights
         return price
 
     def conjugate(self, price: Vector) -> float:
-        """max over allowed totals of price·total − bill(total), for an admissible price."""
+        """max over allowed totals of price·total − bill(total). It may be infinite."""
         best = np.minimum(np.maximum(0.0, self.lower), self.upper)
         best = np.where(price > self.buy, self.upper, np.where(price < self.sell, self.lower, best))
-        best[: self.peak] = 0.0
+        if self.peak:
+            part = price[: self.peak].sum() / self.peak_price
+            if part > 1 + ROUNDING or (self.is_min_max and part < 1 - ROUNDING):
+                return math.inf
+            best[: self.peak] = 0.0 if self.is_min_max else self.paid_peak
         return float((price - self.slope(best)) @ best)
 
     def support(self, direction: Vector) -> float:

@@ -8,7 +8,8 @@ view. It elects a spanning tree once, and then runs an epoch whenever any member
 2. Take a census: who is here, which shared settings hold, and how large the problem is.
 3. If members are missing, confine the limits to the allowances of those present.
 4. Solve for the optimal plan. If there is none, solve for the best effort.
-5. Commit the plan in two steps.
+5. Finish the plan: set its switches, and tidy its ties.
+6. Commit the plan in two steps.
 
 What always holds: all agents take the same branch, because each branch depends only on sums that
 all have received. And the generator may be dropped at any yield, because plans and allowances
@@ -16,6 +17,7 @@ change only in the commit, and each of its two steps leaves the limits safe.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,15 +31,15 @@ from peerwatt.protocol.live.owner import Owner
 from peerwatt.protocol.live.state import LiveState
 from peerwatt.protocol.messaging.rounds import CONTROL, Net, Steps, Work
 from peerwatt.protocol.messaging.tree import Tree, count_alone, elect, orient
+from peerwatt.protocol.planning.finishing import FAIRNESS, Finishing, Outcome
 from peerwatt.protocol.planning.local_model import Built, build
 from peerwatt.protocol.planning.solver import EpochSolver, Recall
-from peerwatt.protocol.problem import NOTHING, Task
+from peerwatt.protocol.problem import NOTHING, Task, Vector
 from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.settings import AgentSettings
 from peerwatt.protocol.state import series, shared
 from peerwatt.protocol.state.allowances import AllowanceTable, owes_supply
 from peerwatt.protocol.state.ledger import Ledger, Plan
-from peerwatt.protocol.stop.rule import StopRule
 
 
 class EpochHost(Protocol):
@@ -160,35 +162,39 @@ class _Epoch:
             urgent=self.lenient and host.owner.rolls and census.changed,
         )
         granting = ledger.shared if whole else None
-        commit = Commit(host.state, view.tree, task, table, fraction, takes_part, granting)
-        return (yield from self._solve(solver, commit, built, census.impossible))
+        ordered = bool(census.switching) and not host.settings.directed
+        commit = Commit(host.state, view.tree, task, table, fraction, takes_part, granting, ordered)
+        self.census = census
+        return (yield from self._solve(solver, commit, built))
 
-    def _solve(
-        self, solver: EpochSolver, commit: Commit, built: Built, impossible: bool
-    ) -> Steps[tuple[str, str]]:
+    def _solve(self, solver: EpochSolver, commit: Commit, built: Built) -> Steps[tuple[str, str]]:
         """Find the best plan that there is, and commit it. Returns the state and its reason."""
         host, task, table, whole = self.host, built.task, commit.table, commit.granted is not None
-        if impossible:
+        if self.census.impossible:
             return (yield from self._best_effort(solver, commit, built, "a target is out of reach"))
         if self.lenient and (reason := (yield from solver.still_infeasible())):
             return (yield from self._best_effort(solver, commit, built, reason))
         status, rule = yield from solver.optimal()
         if status == "infeasible" and self.lenient:
             return (yield from self._best_effort(solver, commit, built, rule.reason))
-        plan, _ = yield from self._described(task, rule)
-        if status == "converged":
-            net_use, gross = rule.totals.reshape(2, -1) if task.limits else (NOTHING, NOTHING)
+        finishing = Finishing(solver, self.census, rule)
+        found = yield from finishing.optimal(status, partial(host.owner.build, built.ledger, None))
+        self.hurried = status == "hurried" or finishing.hurried
+        if found.status == "not-converged" and self.census.switching and host.owner.rolls:
+            return (yield from self._best_effort(solver, commit, built, found.reason))
+        plan, _ = yield from self._described(found, found.price, solver.context.window)
+        if found.status in ("converged", "feasible"):
+            net_use, gross = found.totals.reshape(2, -1) if task.limits else (NOTHING, NOTHING)
             signs = np.array([limit.sign for limit in task.limits]).reshape(-1, 1)
             totals = signs * table.of_limits(net_use), table.of_limits(gross)
             yield from self._commit(commit.run(plan, *totals, certified=True))
-            return "converged" if whole else "degraded", ""
-        self.hurried = status == "hurried"
+            return found.status if whole else "degraded", ""
         if self.lenient and (self.hurried or host.owner.rolls):  # a site needs some plan
             yield from self._commit(commit.run(*(yield from commit.trim(plan)), certified=False))
-            return "not-converged", f"{rule.reason}. It is served, trimmed to the limits"
+            return "not-converged", f"{found.reason}. It is served, trimmed to the limits"
         if whole:
-            return status, rule.reason
-        return "degraded", f"the last plan stands, since {rule.reason}"
+            return found.status, found.reason
+        return "degraded", f"the last plan stands, since {found.reason}"
 
     def _prepare(self) -> tuple[dict[str, series.FileSeries], Built]:
         """Our model, as if the others knew no more than we do. Usually they do not."""
@@ -209,6 +215,9 @@ class _Epoch:
             present=int(member and not built.failure),
             reached=int(member),
             differing=0,
+            switching=int(bool(task.mover and task.mover.switches)),
+            tidying=int(task.mover is not None),
+            drawn=self.host.owner.drawn(ledger),
             groups={
                 group: 1
                 for group, rows in zip(task.groups, blocks, strict=True)
@@ -245,6 +254,8 @@ class _Epoch:
         host, view, progress, ours = self.host, self.view, self.progress, built.ledger
         view.agreed = shared.merged(view.agreed, census.settings)
         all_here = census.reached >= shared.head_count(view.agreed)
+        for slot, drawn in census.drawn.items() if all_here else ():
+            view.agreed = shared.merged(view.agreed, shared.peak(host.owner.month(slot), drawn))
         host.counted(view.agreed, census.changed, all_here)
         agreed = dict(ours.series)
         for key, copies in sorted(census.copies.items()):
@@ -279,11 +290,13 @@ class _Epoch:
         self, solver: EpochSolver, commit: Commit, built: Built, reason: str
     ) -> Steps[tuple[str, str]]:
         self.progress.proof = reason
-        task: Task = yield Work(lambda: self.host.owner.build(built.ledger, solver.worth))
+        build, fairness = self.host.owner.build, FAIRNESS[1] * built.task.fair
+        task: Task = yield Work(lambda: build(built.ledger, solver.worth, fairness))
         status, rule = yield from solver.best_effort(task)
-        self.hurried = status == "hurried"
-        rule.price = task.coupling.buy  # the limits' prices only reflect the penalties
-        plan, short = yield from self._described(task, rule)
+        self.hurried |= status == "hurried"
+        found = yield from Finishing(solver, self.census, rule).best_effort(status)
+        # The limits' prices only reflect the penalties.
+        plan, short = yield from self._described(found, task.coupling.buy, solver.context.window)
         names = yield from commit.tree.merge(Names([self.me] * short, int(short)))
         if names.count:
             listed = first_few(names.first, total=names.count)
@@ -292,13 +305,13 @@ class _Epoch:
         yield from self._commit(commit.run(*(yield from commit.trim(plan)), certified=False))
         return "infeasible", reason
 
-    def _described(self, task: Task, rule: StopRule) -> Steps[tuple[Plan, bool]]:
+    def _described(self, outcome: Outcome, price: Vector, window: int) -> Steps[tuple[Plan, bool]]:
         """The plan, and whether it leaves one of our devices short."""
-        assert rule.point is not None
-        found = yield from self.net.solve(task.describe, rule.point, rule.price)
+        task = outcome.task
+        found = yield from self.net.solve(task.describe, outcome.point, price)
         self.progress.proposal = plan = Plan(
             epoch=self.number,
-            window=rule.context.window,
+            window=window,
             power=found.power.tolist(),
             price=found.price.tolist(),
             details=found.details,

@@ -11,6 +11,7 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.coupling import Vector as Vector
 
 NOTHING: Vector = np.zeros(0)
+PHASES = (1, 2, 3)
 
 # coupled: the uses are summed. lines: each link has rows of its own, which must cancel.
 # consensus: the first rows are a point that all must agree on, and the rest are summed.
@@ -71,6 +72,44 @@ class Local(Protocol):
         """Only for a problem with one separable choice in each row."""
 
 
+class Turn(NamedTuple):
+    """What an agent faces while the others keep their plans."""
+
+    coupling: Coupling  # the part of it that the agent's group may use
+    others: Vector  # what the others put against that part
+    price: Vector  # on the agent's use, beside the bill
+    # By row, the price of passing a bound. If empty, no bound may be passed further than it is.
+    overload_price: Vector
+    reluctance: float  # the price of each unit of power that is switched against the last plan
+    spills: bool = False  # whether others will curtail what passes a lower bound
+
+
+class Mover(Protocol):
+    """An agent's choices once the convex plan is agreed: its switches, and among equal plans."""
+
+    switches: bool  # whether it has on/off decisions
+    rigid: bool  # whether they leave some device no freedom
+    curtails: bool  # whether it has a source that it would rather not curtail
+
+    def switch(self, turn: Turn) -> Point:
+        """Its cheapest plan that its devices can follow, as far as a short search finds."""
+
+    def fixed(self, point: Point) -> Local:
+        """Its convex problem, with the switches as in this plan."""
+
+    def bound(self, price: Vector) -> float:
+        """A lower bound on cost + price·use over the plans that its devices can follow."""
+
+    def tidy(self, point: Point, turn: Turn, leeway: float = 0.0) -> Point:
+        """The least untidy of its cheapest plans. `leeway` is a cost that counts as none."""
+
+    def untidiness(self, point: Point) -> tuple[float, float]:
+        """All of it, in units of use; and the part of that which is not lateness."""
+
+    def flipped(self, point: Point) -> float:
+        """How much power the plan switches in the present slot, against the last plan."""
+
+
 class GeneratingUnit(NamedTuple):
     """use = fixed − output, low ≤ output ≤ high; one more unit costs linear + curvature·output."""
 
@@ -120,6 +159,7 @@ class Side(NamedTuple):
     key: str
     sign: int  # 1 for what is drawn, −1 for what is supplied
     member: bool
+    phase: int = 0  # of a fuse; 0 for a limit on all power
 
 
 class DevicePower(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -129,6 +169,13 @@ class DevicePower(msgspec.Struct, frozen=True, omit_defaults=True):
     flexible: bool = False  # whether the guard may move it toward 0
     arrive: float | None = None
     depart: float | None = None
+    least: float = 0.0  # it draws nothing, or at this rate at least
+    phases: tuple[int, ...] = PHASES
+
+
+def on_phase(phases: tuple[int, ...], phase: int) -> float:
+    """The part of a device's power that a `Side` with this phase counts."""
+    return (phase in phases) / len(phases) if phase else 1.0
 
 
 class Description(NamedTuple):
@@ -136,7 +183,7 @@ class Description(NamedTuple):
     price: Vector
     details: dict[str, Any]
     devices: tuple[DevicePower, ...] = ()
-    short: bool = False  # whether a device misses its target
+    short: bool = False  # whether a device misses its target, or a car its need
 
 
 @dataclass
@@ -160,3 +207,7 @@ class Task:
     flow_scale: Vector = field(default_factory=lambda: NOTHING)  # lines: power per unit of a row
     draw: Callable[[Point], Vector] | None = None  # lines: the agent's own power
     smooth: Smooth | None = None  # consensus
+    mover: Mover | None = None
+    fair: bool = False  # whether a shortfall is to be shared
+    # The part of a plan's cost that only steers it, and that nobody pays.
+    penalties: Callable[[Point], float] = lambda _: 0.0

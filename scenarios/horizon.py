@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.protocol.live.rates import slot_edges
@@ -14,6 +15,7 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.schema import Series
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity, read_series
+from peerwatt.scenarios.tables.zones import fixed, later, parse_zone
 
 
 @dataclass
@@ -34,10 +36,22 @@ class Horizon:
     elapsed: float | None = None
     worth: float | None = None  # for a best-effort plan: the dearest cost of a unit for one slot
     top_price: float = 0.0  # the tariff's highest
+    timezone: str | None = None
+    fairness: float = 0.0  # by this part a car's `shortfall_cost` grows as it loses all of its need
 
     @property
     def start(self) -> datetime | None:
-        return self.origin and self.origin + timedelta(hours=self.first * self.hours)
+        return self.moment(0)
+
+    def moment(self, slot: int) -> datetime | None:
+        """When this slot of the window begins, on the site's clock."""
+        zone = parse_zone(self.timezone) if self.timezone else None
+        return self.origin and later(self.origin, (self.first + slot) * self.hours, zone)
+
+    def month(self, slot: int) -> int:
+        """A number for the calendar month in which this slot of the window begins."""
+        moment = self.moment(slot)
+        return 12 * moment.year + moment.month if moment else 0
 
     @property
     def lengths(self) -> Any:
@@ -68,7 +82,7 @@ class Horizon:
         if isinstance(value, CsvSeries):
             with within(key):
                 values, notes = read_series(
-                    value,
+                    replace(value, timezone=value.timezone or self.timezone),
                     self.folder,
                     start=self.origin,
                     minutes=self.hours * 60,
@@ -104,7 +118,8 @@ class Horizon:
                 raise InputError(f"{key}: a date-time needs horizon.start; or give hours")
             if time.tzinfo and not self.origin.tzinfo:
                 raise InputError(f"{key}: it has a UTC offset, so horizon.start needs one too")
-            moment = time if time.tzinfo else time.replace(tzinfo=self.origin.tzinfo)
+            zone = parse_zone(self.timezone) if self.timezone else self.origin.tzinfo
+            moment = fixed(time if time.tzinfo else time.replace(tzinfo=zone))
             time = (moment - self.origin) / timedelta(hours=1)
         return time - self.first * self.hours
 
@@ -114,10 +129,8 @@ class Horizon:
         names = []
         for run in runs:
             text = f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}"
-            if start := self.start:
-                begins, ends = (
-                    start + timedelta(hours=self.hours * int(k)) for k in (run[0], run[-1] + 1)
-                )
+            if self.origin:
+                begins, ends = (self.moment(int(k)) for k in (run[0], run[-1] + 1))
                 day = "%d %b " if self.slots * self.hours > 24 else ""
                 text += f" ({begins:{day}%H:%M}-{ends:%H:%M})"
             names.append(text)

@@ -1,6 +1,7 @@
 """From a scenario file, a bundled name or a problem stated in Python to a checked `Scenario`."""
 
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +70,8 @@ def from_document(document: dict[str, Any], folder: Path = Path()) -> Scenario:
     lines, ties = file.line, None
     if file.line or owner_of:
         lines, ties = _join_lines(file, public, configs, owner_of, folder)
-    owners = {
-        name: make_owner(public, config, folder, live=False) for name, config in configs.items()
-    }
+    now = time.time()
+    owners = {name: make_owner(public, each, folder, False, now) for name, each in configs.items()}
     graph = graph_of(file.network, list(configs), ties)
     return Scenario(
         public,
@@ -92,9 +92,14 @@ def from_problem(problem: Problem, network: Network) -> Scenario:
 
 
 def check_public_config(public: PublicConfig, folder: Path) -> None:
-    start = public.horizon.start
-    if public.horizon.rolling and not (start and start.tzinfo):
-        raise InputError("horizon.rolling: it needs horizon.start, with a UTC offset")
+    horizon, start = public.horizon, public.horizon.start
+    if horizon.timezone is not None and horizon.zone is None:
+        raise InputError(
+            f"horizon.timezone: {horizon.timezone!r} is no time zone; "
+            "give a name such as Europe/Oslo"
+        )
+    if horizon.rolling and start and not (start.tzinfo or horizon.zone):
+        raise InputError("horizon.rolling: horizon.start needs a UTC offset, or horizon.timezone")
     if start and not 1970 < start.year < 9000:
         raise InputError(f"horizon.start: the year {start.year} is out of range")
     if public.consensus and (public.grid != Grid() or public.circuit or public.horizon.rolling):
@@ -102,8 +107,10 @@ def check_public_config(public: PublicConfig, folder: Path) -> None:
     names = [circuit.name for circuit in public.circuit]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"circuit {twice[0]}: name: used twice")
+    if unbounded := [each.name for each in public.circuit if each.limit is each.fuse is None]:
+        raise InputError(f"circuit {unbounded[0]}: limit: missing; give a limit, a fuse or both")
     site = Site(public, AgentConfig(id=""), folder)
-    site.tariff(site.first_ledger(1)).check()
+    site.tariff(site.first_ledger(1))  # which reads and checks its series
 
 
 def _agent_configs(
@@ -202,9 +209,12 @@ def _capacity(public: PublicConfig, config: AgentConfig, folder: Path) -> float:
 
 def _warnings(public: PublicConfig, configs: dict[str, AgentConfig], folder: Path) -> list[str]:
     site = Site(public, AgentConfig(id=""), folder)
-    warnings = site.tariff(site.first_ledger(1)).horizon.warnings
-    costs = {"cost", "cost_points", "shortfall_cost"}
+    tariff = site.tariff(site.first_ledger(1))
+    warnings = tariff.horizon.warnings + tariff.warnings
+    costs = {"cost", "cost_points", "shortfall_cost", "wear_cost", "final_value"}
     costed = any(costs & device.keys() for config in configs.values() for device in config.device)
-    if public.grid.objective == "peak" and (costed or public.grid.price):
+    if public.grid.objective == "peak" and (
+        costed or public.grid.price or public.grid.demand_charge
+    ):
         warnings.append("the objective is the peak, so prices and costs play no part")
     return warnings

@@ -19,6 +19,7 @@ from peerwatt.scenarios.solving.general import GeneralLocal
 from peerwatt.scenarios.solving.model import Layout, ModelTemplate
 
 Solver = FastLocal | GeneralLocal
+_NOT_THE_OPERATORS = (shared.ENROLLED, shared.WINDOW, shared.PEAK)
 
 
 @dataclass
@@ -30,13 +31,16 @@ class Formulation:
     coupling: Coupling
     task: Callable[[Solver, Layout], Task]
     link_sizes: dict[str, int]
+    exact: ModelTemplate | None = None  # if it has switches, which `template` relaxes
 
 
 class ProblemOwner(ABC):
     """Implements the protocol's `Owner`. These defaults suit a problem that never changes."""
 
     @abstractmethod
-    def formulate(self, ledger: Ledger, worth: float | None = None) -> Formulation: ...
+    def formulate(
+        self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0
+    ) -> Formulation: ...
 
     @abstractmethod
     def kinds(self, thorough: bool) -> set[str]:
@@ -50,9 +54,19 @@ class ProblemOwner(ABC):
     def can_relax(self) -> bool:
         return False
 
-    def build(self, ledger: Ledger, worth: float | None = None) -> Task:
-        formulation = self.formulate(ledger, worth)
+    def switches(self) -> bool:
+        """Whether its config has on/off decisions."""
+        return False
+
+    def build(self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0) -> Task:
+        formulation = self.formulate(ledger, worth, fairness)
         return formulation.task(*local_solver(formulation.template))
+
+    def drawn(self, ledger: Ledger) -> dict[int, float]:
+        return {}
+
+    def month(self, slot: int) -> int:
+        return 0
 
     def first_ledger(self, members: int) -> Ledger:
         return Ledger({}, shared.counter(shared.ENROLLED, members))
@@ -98,5 +112,5 @@ def operator_changes(values: dict[str, Any]) -> dict[str, Any]:
     return {
         key: value
         for key, value in values.items()
-        if key not in (shared.ENROLLED, shared.WINDOW) and not key.startswith(shared.LEFT)
+        if key not in _NOT_THE_OPERATORS and not key.startswith(shared.LEFT)
     }

@@ -1,6 +1,7 @@
 """A whole problem: the public config, each agent's own, and the graph."""
 
 import dataclasses
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -30,9 +31,7 @@ class Scenario:
     network: Network
     graph: Graph
     owners: Mapping[str, ProblemOwner]
-    configs: dict[str, AgentConfig] = field(
-        default_factory=dict
-    )  # none for a problem stated in Python
+    configs: dict[str, AgentConfig] = field(default_factory=dict)  # none if stated in Python
     lines: list[Line] = field(default_factory=list)
     folder: Path = Path()
     warnings: list[str] = field(default_factory=list)
@@ -90,6 +89,8 @@ class Scenario:
 
     def _kinds(self, thorough: bool) -> set[str]:
         owners = list(self.owners.values())
+        if any(owner.switches() for owner in owners):
+            return {"switching"}
         kinds = owners[0].kinds(thorough)
         for owner in owners[1:]:
             if len(kinds) > 1:  # the last kind left is the form, which all share
@@ -97,12 +98,14 @@ class Scenario:
         return kinds
 
 
-def make_owner(public: PublicConfig, config: AgentConfig, folder: Path, live: bool) -> ProblemOwner:
+def make_owner(
+    public: PublicConfig, config: AgentConfig, folder: Path, live: bool, now: float | None = None
+) -> ProblemOwner:
     """One agent's side, with its keys checked."""
     with within(f"agent {config.id}"):
         if public.consensus:
             return consensus_owner(public.consensus, config, folder)
-        site = Site(public, config, folder, live)
+        site = Site(public, config, folder, live, time.time() if now is None else now)
         site.check()
         return site
 

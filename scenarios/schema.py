@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -12,9 +12,12 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.settings import AlgorithmSettings
 from peerwatt.protocol.settings import Positive as Positive
 from peerwatt.scenarios.tables.series import CsvSeries
+from peerwatt.scenarios.tables.zones import fixed, parse_zone
 
 FORMAT = 1
 MAX_SLOTS = 10_000
+# A rolling horizon with no start counts its slots, and its lists, from this Monday's midnight.
+CLOCK_ORIGIN = datetime(2024, 1, 1)
 
 Series = float | list[float] | CsvSeries
 NonNegative = Annotated[float, Meta(ge=0)]
@@ -45,6 +48,18 @@ class HorizonTable(TomlTable, frozen=True, kw_only=True):
     minutes: Annotated[float, Meta(gt=0, le=527_040)] = 60
     start: datetime | None = None
     rolling: bool = False
+    timezone: str | None = None
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return None if self.timezone is None else parse_zone(self.timezone)
+
+    @property
+    def origin(self) -> datetime | None:
+        """When slot 0 begins, with a UTC offset if that is known."""
+        if self.start is None:
+            return fixed(CLOCK_ORIGIN.replace(tzinfo=self.zone or UTC)) if self.rolling else None
+        return self.start if self.start.tzinfo else fixed(self.start.replace(tzinfo=self.zone))
 
 
 class Grid(TomlTable, frozen=True, kw_only=True):
@@ -54,11 +69,17 @@ class Grid(TomlTable, frozen=True, kw_only=True):
     import_limit: Series | None = None
     export_limit: Series | None = None
     instant: bool | None = None
+    fuse: Positive | None = None
+    voltage: Positive = 230.0
+    demand_charge: NonNegative = 0.0
+    paid_peak: NonNegative = 0.0
+    fair: bool = False
 
 
 class Circuit(TomlTable, frozen=True, kw_only=True):
     name: Name
-    limit: Series
+    limit: Series | None = None
+    fuse: Positive | None = None
     members: list[str] = []
 
 
@@ -108,7 +129,9 @@ class PublicConfig(TomlTable, frozen=True, kw_only=True):
 
     def fingerprint(self, *more: Any) -> str:
         """Equal for agents that may plan together."""
-        circuits = [(each.name, each.limit) for each in self.circuit]
+        circuits = [
+            (each.name, each.limit, *[each.fuse] * bool(each.fuse)) for each in self.circuit
+        ]
         parts = (self.name, self.unit, self.horizon, self.grid, circuits, self.consensus)
         packed = msgspec.json.encode((*parts, self.algorithm, *more))
         return hashlib.sha256(packed).hexdigest()[:32]

@@ -7,8 +7,8 @@ from typing import Any
 from peerwatt.node.api import execute
 from peerwatt.node.commands.summary import number
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.results.collect import size_of_costs
 from peerwatt.scenarios.results.stacking import COLOURS
+from peerwatt.scenarios.results.verifying import size_of_costs
 from peerwatt.scenarios.scenario import Scenario
 
 ERROR_FLOOR = 1e-12  # smaller errors are drawn here, as a log axis has no 0

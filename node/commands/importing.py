@@ -76,6 +76,12 @@ def ev(
     limit: Annotated[float, typer.Option(metavar="KW", help="The limit that all cars share.")],
     output: Output,
     max_power: Annotated[float, typer.Option(metavar="KW", help="Each car's charger.")] = 7,
+    min_power: Annotated[
+        float, typer.Option(metavar="KW", help="A charger gives nothing, or this at least.")
+    ] = 0,
+    fair: Annotated[
+        bool, typer.Option("--fair", help="Cars fall short by equal parts of their needs.")
+    ] = False,
     minutes: Annotated[int, typer.Option(metavar="M", help="The length of a slot.")] = 30,
     prices: Annotated[Path | None, typer.Option(help="Prices, as CSV or JSON.")] = None,
     price_day: Annotated[datetime | None, _day("Use the prices of this day instead.")] = None,
@@ -142,6 +148,8 @@ def ev(
         day.date(),
         limit,
         max_power=max_power,
+        min_power=min_power,
+        fair=fair,
         minutes=minutes,
         prices=None if prices is None else CsvSeries(str(prices), **{"column": "", **given}),
         columns=ColumnChoices(

@@ -112,12 +112,12 @@ def _report(
     result: "Result", scenario: "Scenario", verify: bool, as_json: bool, out: Path | None
 ) -> int:
     from peerwatt.node.commands import saving, summary
-    from peerwatt.scenarios.results import collect
+    from peerwatt.scenarios.results import verifying
     from peerwatt.scenarios.results.baseline import acting_alone
     from peerwatt.scenarios.results.fields import EXIT_CODES
 
     if verify:
-        collect.verify(result, scenario)
+        verifying.verify(result, scenario)
     for words in result.warnings[:MAX_WARNINGS]:
         _say(f"warning: {words}")
     if len(result.warnings) > MAX_WARNINGS:

@@ -62,8 +62,12 @@ def summary(result: Result) -> str:
         rows += _energy_rows(result) if result.horizon else []
         figures = f"{_small(result.gap)}, violation {_small(result.violation)}"
         rows.append(("gap", f"{figures} (tolerance {result.tolerance:g})"))
+        if result.status == "feasible":
+            rows.append(("", "the limits hold; with on/off decisions, no smaller gap is proved"))
     if reference := result.reference:
-        found = "infeasible" if reference.objective is None else number(reference.objective)
+        none = "no plan" if reference.unfinished else "infeasible"
+        found = none if reference.objective is None else number(reference.objective)
+        found += " when its search ended" * reference.unfinished
         error = "" if reference.error is None else f", error {_small(reference.error)}"
         rows.append(("central", found + error + ("" if reference.agrees else ": IT DISAGREES")))
     return "\n".join(f"{label:<11}{text}" for label, text in rows)
@@ -79,7 +83,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         rows = [("peak", f"{number(max(total))} {unit} of demand, all met by own supply")]
     else:
         slot = max(range(len(total)), key=total.__getitem__)
-        against = ", no limit"
+        against = "" if grid.fuse else ", no limit"
         if limit:
             binding = sum(
                 bound - draw <= BINDING_MARGIN * max(bound, total[slot])
@@ -88,6 +92,15 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
             against = f" of a limit of {limit[slot]:g} {unit}"
             against += f", which binds in {binding} of {len(total)} slots"
         rows = [("peak", f"{total[slot]:.5g} {unit}{against}")]
+        if grid.demand_charge:
+            above = _tidy(max(total[slot] - grid.paid_peak, 0), total)
+            charge = number(grid.demand_charge * above)
+            rows.append(("demand", f"{above:.5g} {unit} above the paid peak, which costs {charge}"))
+    fuses = [(f" in {name}", each.fuse) for name, each in result.circuits.items()]
+    for place, fuse in [("", grid.fuse if grid else None), *fuses]:
+        if fuse:
+            highest = ", ".join(f"{max(map(abs, phase)):.1f}" for phase in fuse.currents)
+            rows.append(("phases", f"at most {highest} A of {fuse.amps:g} A{place}"))
     if len(total) > 1:
         rows.append(
             (

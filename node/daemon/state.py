@@ -62,7 +62,9 @@ class StateFile:
             kept = {"leaving": ledger.leaving, "epoch": ledger.epoch}
             return replace(fresh, shared=fresh.shared | roster, **kept)
         if state.configured != self._devices and "devices" in ledger.own:
-            devices = over_new_config(ledger.own["devices"], state.configured, self._devices)
+            devices = over_new_config(
+                ledger.own["devices"], state.configured, self._devices, fresh.own["devices"]
+            )
             if devices is None:
                 self._set_aside("the config has other devices, so changes to the old ones lapse")
             ledger = replace(

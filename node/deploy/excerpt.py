@@ -116,7 +116,7 @@ def _as_csv(table: Table, columns: list[Column], titles: Sequence[str]) -> bytes
 def _reading(path: Path, spec: CsvSeries, horizon: HorizonTable) -> list[Any]:
     """All that a series takes from its file, for any window of the horizon."""
     time_column = None if spec.time_column is None else str(spec.time_column)
-    by_time = horizon.start is not None or spec.day is not None
+    by_time = horizon.origin is not None or spec.day is not None
     source = Source(str(spec.column), time_column, spec.stamps, horizon.minutes, by_time)
     values = read_source(open_table(path, spec.settings()), source)
     if values.profile is None:

@@ -9,7 +9,15 @@ from prometheus_client.registry import Collector
 from peerwatt.node.http import payloads
 from peerwatt.node.runtime import Node
 
-STATES = ("connecting", "running", "converged", "infeasible", "not-converged", "degraded")
+STATES = (
+    "connecting",
+    "running",
+    "converged",
+    "feasible",
+    "infeasible",
+    "not-converged",
+    "degraded",
+)
 
 
 class _Collector(Collector):

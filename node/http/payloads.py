@@ -1,7 +1,6 @@
 """What a node shows of itself, as JSON."""
 
 import time
-from datetime import timedelta
 
 import numpy as np
 
@@ -129,10 +128,14 @@ def grid(node: Node) -> Json:
     )
     shown |= {"price": tariff.price.tolist(), "export_price": tariff.export_price.tolist()}
     shown |= {"import_limit": None, "export_limit": None, "circuits": {}}
+    for circuit in site.public.circuit:
+        shown["circuits"][circuit.name] = tariff.circuit_limit(circuit.name).tolist()
+    shown |= {"fuse": site.public.grid.fuse, "voltage": site.public.grid.voltage}
+    shown["circuit_fuses"] = {each.name: each.fuse for each in site.public.circuit if each.fuse}
+    shown |= {"demand_charge": tariff.demand_charge, "paid_peak": tariff.paid_peak}
+    shown["warnings"] = tariff.warnings
     for block in tariff.blocks:
-        if block.circuit:
-            shown["circuits"][block.circuit] = block.upper.tolist()
-        elif block.name == "grid":
+        if block.name == "grid":
             sides = {"import_limit": block.upper, "export_limit": 0.0 - block.lower}
             shown |= {key: side.tolist() for key, side in sides.items() if np.isfinite(side[0])}
     return shown
@@ -141,8 +144,6 @@ def grid(node: Node) -> Json:
 def _slots(site: Site, window: int) -> Json:
     horizon = site.horizon(window)
     shown: Json = {"unit": horizon.unit, "minutes": site.public.horizon.minutes}
-    if start := horizon.start:
-        shown["times"] = [
-            (start + timedelta(hours=k * horizon.hours)).isoformat() for k in range(horizon.slots)
-        ]
-    return shown
+    if times := [moment.isoformat() for k in range(horizon.slots) if (moment := horizon.moment(k))]:
+        shown["times"] = times
+    return shown | ({"timezone": horizon.timezone} if horizon.timezone else {})

@@ -11,6 +11,7 @@ from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
 NEGLIGIBLE_VIOLATION = 1e-6  # relative; up to this, the report says that the shared limits hold
+_SWITCHED = "with on/off decisions, the optimum itself may lie well above that bound"
 
 
 class Answer(NamedTuple):
@@ -37,7 +38,7 @@ def _cost(result: Result, baseline: Baseline, limits: list[LimitUse]) -> Answer 
     cost, grid = result.objective, result.grid
     if cost is None or result.status == "infeasible" or (grid and grid.objective == "peak"):
         return None
-    provisional = "" if result.converged else ", best so far"
+    provisional = "" if result.agreed else ", best so far"
     if result.horizon is None:
         return Answer(f"Objective{provisional}", figure(cost), "The sum of the agents' costs.")
     if baseline.objective is None:
@@ -71,13 +72,20 @@ def _peak(result: Result, baseline: Baseline) -> Answer:
         )
     total = result.total
     slot, note = int(np.argmax(total)), "There is no import limit."
+    if fuse := grid.fuse:
+        note = (
+            f"The busiest phase carries {figure(np.max(fuse.currents))} of {figure(fuse.amps)} A."
+        )
     if grid.import_limit:
         note = f"The limit {'then ' * (len(set(grid.import_limit)) > 1)}is "
         note += f"{figure(grid.import_limit[slot])} {unit}."
+    if grid.demand_charge:
+        charge = grid.demand_charge * max(total[slot] - grid.paid_peak, 0)
+        note += f" Its demand charge is {figure(charge, grid.demand_charge * total[slot])}."
     if baseline.power:
         note += f" With every device acting alone the peak is {figure(max(baseline.power))} {unit}."
     question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
-    if not result.converged:
+    if not result.agreed:
         question = "Peak draw, best effort" if result.best_effort else "Peak draw, not agreed"
     return Answer(question, f"{figure(total[slot], findings.demand(result).max())} {unit}", note)
 
@@ -86,7 +94,7 @@ def _limits(result: Result, limits: list[LimitUse]) -> Answer:
     assert result.horizon
     horizon, unit = result.horizon, result.unit
     broken = [(limit, over) for limit in limits if (over := limit.excess(limit.power)).any()]
-    if broken and not result.converged:
+    if broken and not result.agreed:
         places = [
             f"{_the(limit)} at {when(np.flatnonzero(over).tolist(), horizon)}"
             for limit, over in broken
@@ -100,7 +108,7 @@ def _limits(result: Result, limits: list[LimitUse]) -> Answer:
     first = max(limits, key=lambda limit: (limit.worth, len(limit.binding)))
     note = f"{_the(first)} at " if len(limits) > 1 else "at "
     note = f"{note[0].upper()}{note[1:]}{when(first.binding, horizon)}."
-    if result.converged:  # until then the prices have not settled
+    if result.converged:  # until then the prices have not settled, and switches have none
         note += f" One more {unit} throughout would {_gain(result, first.worth)}."
     return Answer(question, f"{len(slots)} of {counted(horizon.slots, 'slot')}", note)
 
@@ -124,7 +132,7 @@ def _congestion(result: Result) -> Answer | None:
 def _prices(result: Result) -> Answer | None:
     """Only for an island or a grid with lines. Otherwise the price is mostly just the tariff."""
     grid = result.grid
-    if not result.converged or (grid and (not grid.island or grid.objective == "peak")):
+    if not result.agreed or (grid and (not grid.island or grid.objective == "peak")):
         return None
     prices = result.bus_prices or {"": result.price}
     every = np.array(list(prices.values()))
@@ -138,7 +146,7 @@ def _prices(result: Result) -> Answer | None:
 
 def _shortfall(result: Result) -> Answer | None:
     cars = sum("shortfall" in device for _, device in findings.devices(result))
-    if not cars or not (result.converged or result.best_effort):
+    if not cars or not (result.agreed or result.best_effort):
         return None
     if not (short := findings.shortfalls(result)):
         return Answer("Falls short", "nobody", "Every car gets the energy that it asked for.")
@@ -152,10 +160,11 @@ def _certainty(result: Result) -> Answer:
     if result.status != "infeasible":
         value, note = "no bound", "Nothing is proven about the distance to the optimum."
         if result.gap is not None and result.violation is not None:
-            value = f"within {at_most(result.gap)}" if result.converged else "not proven"
+            value = f"within {at_most(result.gap)}" if result.agreed else "not proven"
             note = "Of the optimum, proven by a lower bound"
-            note = note if result.converged else f"The gap is still {percent(result.gap)}"
-            note += f"; {percent(result.tolerance)} was asked. "
+            note = note if result.agreed else f"The gap is still {percent(result.gap)}"
+            asked = f"{percent(result.tolerance)} was asked"
+            note += f"; {_SWITCHED if result.status == 'feasible' else asked}. "
             missed = f"Shared limits are missed by {at_most(result.violation)} at most."
             note += missed if result.violation > NEGLIGIBLE_VIOLATION else "Shared limits hold."
     if reference := result.reference:

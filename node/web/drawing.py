@@ -17,11 +17,12 @@ def plan(
     price: list[float],
     grid: GridResult | None,
     bus_prices: Mapping[str, list[float]],
+    timezone: str | None = None,
 ) -> Json:
     total = np.sum([agent.power for agent in agents.values()], axis=0).tolist()
     shown: Json = {
         "unit": unit,
-        "time": {"start": start, "minutes": minutes, "slots": len(total)},
+        "time": {"start": start, "minutes": minutes, "slots": len(total), "timezone": timezone},
         "bands": [layer._asdict() for layer in layers(agents)],
         "total": total,
         "price": price,

@@ -50,7 +50,8 @@ def limits(result: Result, baseline: Baseline) -> list[LimitUse]:
     grid, found = result.grid, list[LimitUse]()
     if grid is None or result.horizon is None or not result.agents:
         return found
-    hours, price, total = result.horizon.minutes / 60, np.array(result.price), result.total
+    hours, total = result.horizon.minutes / 60, result.total
+    price = np.array(grid.limit_price or result.price)
     noise = closeness(result) * np.abs(price).max()
 
     def add(name: str, bound: list[float], power: Any, lone: Any, premium: Vector) -> None:
@@ -75,6 +76,14 @@ def limits(result: Result, baseline: Baseline) -> list[LimitUse]:
     for name, circuit in result.circuits.items():
         lone = np.abs(baseline.circuits[name]) if name in baseline.circuits else None
         add(f"circuit {name}", circuit.limit, np.abs(circuit.power), lone, np.abs(circuit.price))
+    fuses = {f"circuit {name}'s fuse": each.fuse for name, each in result.circuits.items()}
+    for name, fuse in ({"fuse": grid.fuse} | fuses).items():
+        if fuse is None:
+            continue
+        for row in range(len(fuse.currents)):
+            bound = [fuse.amps * fuse.power_per_amp] * len(total)
+            power = np.abs(fuse.currents[row]) * fuse.power_per_amp
+            add(f"{name} on phase {row + 1}", bound, power, None, np.abs(fuse.prices[row]))
     return found
 
 

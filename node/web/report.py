@@ -44,6 +44,7 @@ def content(result: Result, baseline: Baseline) -> Json:
         result.price,
         result.grid,
         result.bus_prices,
+        horizon.timezone,
     )
     return shown | {
         "plan": plan | {"alone": baseline.power or None},

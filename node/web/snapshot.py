@@ -92,7 +92,14 @@ def _plan(nodes: list[Watched], grid: GridReply) -> Json:
     )
     start = grid.times[0] if grid.times else None
     plan = drawing.plan(
-        agents, grid.unit, grid.minutes, start, price.tolist(), None if buses else tariff, buses
+        agents,
+        grid.unit,
+        grid.minutes,
+        start,
+        price.tolist(),
+        None if buses else tariff,
+        buses,
+        grid.timezone,
     )
     if len(nodes) <= len(COLOURS):  # an agent keeps its colour when another one goes
         colours = dict(zip((node.name for node in nodes), COLOURS, strict=False))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from datetime import timedelta
 
 import numpy as np
 
@@ -51,7 +50,7 @@ def when(slots: Sequence[int], horizon: HorizonResult) -> str:
         if horizon.start is None:
             return f"{round(slot * horizon.minutes / 60, 2):g}"
         day = "%d %b " if horizon.slots * horizon.minutes > 24 * 60 else ""
-        return f"{horizon.start + timedelta(minutes=slot * horizon.minutes):{day}%H:%M}"
+        return f"{horizon.moment(slot):{day}%H:%M}"
 
     runs = np.split(np.array(slots), np.flatnonzero(np.diff(slots) != 1) + 1)
     unit = "" if horizon.start else "\N{NO-BREAK SPACE}h"

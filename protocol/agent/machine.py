@@ -193,6 +193,7 @@ class ProtocolAgent:
         if self.state.is_surging or rolled:
             self._flood.announce_surge()
         self._flood.announce_doubt()
+        self.planner.review_stops()
         if regroup:
             self._open()
         else:

@@ -110,6 +110,13 @@ class Planner:
         wary = standing or self._flood.doubted or not self._intact
         self.state.doubt(wary, withheld=self.owner.rolls and bool(self.unconfirmed))
 
+    def review_stops(self) -> None:
+        """A stop frees more than the excess, so even a small surge is then worth a new plan."""
+        if self.owner.rolls and self.progress.finished and not self.unconfirmed:
+            served = self.state.served
+            if served and served.has_stopped(self.owner.time_at(self.state.now)):
+                self.agenda.defer(plug=False)
+
     def _leave(self) -> None:
         """A commit has taken our allowance. Without one we give it up, unless we owe supply."""
         me, ledger = self.settings.id, self.state.current()

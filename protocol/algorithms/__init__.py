@@ -24,6 +24,7 @@ _GRAPH_KINDS = ("undirected", "directed", "changing")
 # A problem may be of several kinds at once.
 KINDS = {
     "coupled": "a coupled problem",
+    "switching": "a coupled problem with on/off decisions",
     "lines": "a grid with lines",
     "min-max": "a peak (min-max) problem with no other shared limit",
     "dispatch": "dispatch (an island, no circuits, strictly convex costs)",
@@ -44,6 +45,8 @@ class Algorithm:
     plans_on: bool = False  # without members that have gone silent
 
     def misfit(self, kinds: set[str], graph: GraphKind) -> str | None:
+        if "switching" in kinds and "switching" not in self.kinds:
+            return "it cannot make on/off decisions"
         if not kinds.intersection(self.kinds):
             return "it needs " + " or ".join(KINDS[kind] for kind in self.kinds)
         if _GRAPH_KINDS.index(graph) > _GRAPH_KINDS.index(self.graph):
@@ -60,10 +63,18 @@ _PRIVATE = ("dispatch", "consensus-private")
 # `auto` is the first that fits.
 ALGORITHMS = {
     "edge-admm": Algorithm(
-        _edge_admm, ("coupled", "lines"), "undirected", "self-tuning ADMM over the links", True
+        _edge_admm,
+        ("coupled", "switching", "lines"),
+        "undirected",
+        "self-tuning ADMM over the links",
+        True,
     ),
     "tree-admm": Algorithm(
-        TreeAdmm, ("coupled", "consensus"), "changing", "the same with exact tree sums", True
+        TreeAdmm,
+        ("coupled", "switching", "consensus"),
+        "changing",
+        "the same with exact tree sums",
+        True,
     ),
     "tracking-admm": Algorithm(TrackingAdmm, ("coupled",), "undirected", "Falsone et al."),
     "ddpm": Algorithm(Ddpm, ("min-max",), "undirected", "Notarnicola et al., peak minimisation"),

@@ -42,9 +42,10 @@ class Context:
     @property
     def fixed_price(self) -> float:
         """The size that prices may reach, for a penalty that cannot adapt."""
-        if self.coupling.peak:  # the prices of a peak sum to 1, and one row may have it all
+        if self.coupling.is_min_max:  # the prices of a peak sum to 1, and one row may have it all
             return 1.0
-        return math.sqrt(self.sizes.price * max(self.sizes.price, self.sizes.steepest))
+        highest = max(self.sizes.steepest, self.coupling.peak_price * bool(self.coupling.peak))
+        return math.sqrt(self.sizes.price * max(self.sizes.price, highest))
 
     def step_rule(self, step: float, decay: float) -> tuple[float, float]:
         """The user's step and decay, where set, in place of these defaults."""

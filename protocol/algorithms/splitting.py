@@ -32,9 +32,7 @@ from peerwatt.protocol.problem import Vector
 # last restart; or to `SOME_DECAY`, and rises again; or the anchor is `LONG_RUN` of all rounds old.
 ENOUGH_DECAY, SOME_DECAY, LONG_RUN = 0.2, 0.6, 0.25
 PENALTY_JUMP = 10.0  # the most that one restart scales ρ by, since ‖Δy‖/‖Δl‖ is a noisy guide
-STANDSTILL = (
-    1e-12  # moves this small, relative to a typical size, are rounding and say nothing of ρ
-)
+STANDSTILL = 1e-12  # of a typical size; smaller moves are rounding, and say nothing of ρ
 # Bounds on ρ, relative to its first value. An infeasible problem would drive it to 0. Once the
 # prices have settled it would climb without end, and at a very high ρ violations are hardly
 # penalised.

@@ -15,11 +15,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from peerwatt.protocol.live import rates
-from peerwatt.protocol.live.guard import part_to_shed
+from peerwatt.protocol.live.guard import Shedders, parts_to_shed
 from peerwatt.protocol.live.state import LiveState
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.messaging.tree import Tree
-from peerwatt.protocol.problem import Task, Vector
+from peerwatt.protocol.problem import Side, Task, Vector
 from peerwatt.protocol.state.allowances import AllowanceTable
 from peerwatt.protocol.state.ledger import Plan, Total
 from peerwatt.protocol.state.series import MAX_NAMES
@@ -47,6 +47,7 @@ class Commit:
     fraction: Vector  # our share of each row
     takes_part: bool  # false for an agent that only relays, and keeps what it has
     granted: SharedSettings | None  # the epoch's settings, if all members are here
+    ordered: bool  # whether to fix an order in which the guard stops devices; else it stops all
 
     def trim(self, plan: Plan) -> Steps[tuple[Plan, Vector, Vector]]:
         """A plan within the limits, as far as shedding can make it, with its net and gross draw."""
@@ -55,9 +56,18 @@ class Commit:
             rows = [row for row, limit in enumerate(self.task.limits) if limit.sign == sign]
             if rows:
                 own = self._by_limit(self._draws(plan, power))[:, rows]
-                net, flexible = (yield from self.tree.total(own.ravel())).reshape(own.shape)
-                parts = part_to_shed(net - budget[rows], flexible) * self._members()[rows]
-                power = rates.shed(plan, power, sign, parts.max(axis=0))
+                before, sums = yield from self._sum(own.ravel())
+                (net, flexible, least), ahead = (
+                    sums.reshape(own.shape),
+                    before.reshape(own.shape)[2],
+                )
+                fraction = np.zeros(power.shape)
+                for k, row in enumerate(rows):
+                    if (side := self._limited[row]).member:
+                        among = Shedders(flexible[k], least[k], ahead[k])
+                        parts = parts_to_shed(plan, power, side, net[k] - budget[row], among)
+                        fraction = np.maximum(fraction, parts)
+                power = rates.shed(plan, power, sign, fraction)
         plan = rates.with_power(plan, power)
         own = self._by_limit(self._draws(plan, power))[0]
         totals = yield from self.tree.total(np.append(own, np.abs(own)))
@@ -68,9 +78,10 @@ class Commit:
         """`net` and `gross` sum everyone's draws against each limit, and their absolute values."""
         table, power = self.table, rates.planned(plan)
         draws = self._draws(plan, power)
-        own, own_flexible = self._by_limit(draws)
+        own, *own_parts = self._by_limit(draws)
         amount = table.divide(own, net, gross, self.fraction)
-        unsupplied = np.maximum(rates.draws(plan, power, 1), 0).sum(axis=0) if own.size else 0.0
+        gross_draws = [rates.draws(plan, power, 1, side.phase).clip(0) for side in self._limited]
+        unsupplied = np.reshape([each.sum(axis=0) for each in gross_draws], own.shape)
         drawing = np.array([limit.sign > 0 for limit in table.limits]).reshape(-1, 1)
         exposure = self._members() * drawing * np.maximum(unsupplied - amount[:, :-1], 0)
 
@@ -78,13 +89,14 @@ class Commit:
         if self.takes_part:
             # The others' flexible power is not known yet, so until then we rely on none of it.
             keys = [limit.key for limit in table.limits]
-            totals = self._totals(keys, net, own_flexible, certified)
+            totals = self._totals(keys, np.array([net, *own_parts, 0 * net]), certified)
             self._drop(replace(plan, totals=totals), amount)
-        sums = yield from self.tree.total(np.concatenate([[1.0], draws.ravel(), exposure.ravel()]))
-        all_draws, all_exposure = np.split(sums[1:], [draws.size])
+        before, sums = yield from self._sum(np.concatenate([draws.ravel(), exposure.ravel(), [1]]))
+        all_draws, all_exposure = np.split(sums[:-1], [draws.size])
+        ahead = before[: draws.size].reshape(draws.shape)[-1:]
+        series = np.concatenate([all_draws.reshape(draws.shape), ahead])
         keys = [side.key for side in self.task.sides]
-        planned, flexible = all_draws.reshape(draws.shape)
-        plan = replace(plan, totals=self._totals(keys, planned, flexible, certified))
+        plan = replace(plan, totals=self._totals(keys, series, certified))
         if self.takes_part:
             ledger = self.state.current()
             allowances = table.raised(amount, exposure, all_exposure.reshape(exposure.shape))
@@ -93,6 +105,13 @@ class Commit:
             ledger = replace(ledger, allowances={} if leaves else allowances)
             self.state.update(replace(ledger, granted=self.granted or ledger.granted), promise=True)
         return plan
+
+    def _sum(self, values: Vector) -> Steps[tuple[Vector, Vector]]:
+        """Over the agents before us, and over all."""
+        if not self.ordered:
+            return np.zeros(values.size), (yield from self.tree.total(values))
+        total = yield from self.tree.running_total(values)
+        return total.before, total.everyone
 
     def _witness(self, epoch: int) -> None:
         """Neighbours compare these records after a restart, to find a state that is out of date."""
@@ -114,13 +133,19 @@ class Commit:
         ledger = replace(ledger, plan=old, pending=pending, allowances=self.table.lowered(amount))
         self.state.update(ledger, promise=True)
 
+    @property
+    def _limited(self) -> list[Side]:
+        """The side of each limit."""
+        sides = {side.key: side for side in self.task.sides}
+        return [sides[limit.key] for limit in self.task.limits]
+
     def _draws(self, plan: Plan, power: Vector) -> Vector:
-        """Our draw and its flexible part, by side and slot."""
-        draws = np.zeros((2, len(self.task.sides), self.task.slots))
-        for row, side in enumerate(self.task.sides):
-            if side.member:
-                draws[0, row] = rates.draws(plan, power, side.sign).sum(axis=0)
-                draws[1, row] = rates.sheddable(plan, power, side.sign).sum(axis=0)
+        """Our draw, its flexible part and the least of that, by side and slot."""
+        draws = np.zeros((3, len(self.task.sides), self.task.slots))
+        for row, (_, sign, member, phase) in enumerate(self.task.sides):
+            if member:
+                parts = (rates.draws, rates.sheddable, rates.least)
+                draws[:, row] = [part(plan, power, sign, phase).sum(axis=0) for part in parts]
         return draws
 
     def _by_limit(self, draws: Vector) -> Vector:
@@ -130,17 +155,20 @@ class Commit:
     def _members(self) -> Vector:
         return self.table.of_limits(self.task.member)[:, :1]
 
-    def _totals(
-        self, keys: list[str], net: Vector, flexible: Vector, certified: bool
-    ) -> dict[str, Total]:
+    def _totals(self, keys: list[str], series: Vector, certified: bool) -> dict[str, Total]:
+        """`series` has the fields of a `Total`, each by key and slot."""
         table, totals = self.table, {}
         rows = {limit.key: row for row, limit in enumerate(table.limits)}
-        for key, planned, sheddable in zip(keys, net, flexible, strict=True):
+        for key, planned, flexible, *stopping in zip(keys, *series, strict=True):
             if (row := rows.get(key)) is not None:
                 # A certified plan may miss a limit by the tolerance, which the guard lets pass.
                 within = np.minimum(planned, table.budget[row, :-1]) if certified else planned
                 planned = within + table.reserved[row]
-            totals[key] = Total(planned.tolist(), sheddable.tolist())
+            totals[key] = Total(
+                planned.tolist(),
+                flexible.tolist(),
+                *(np.trim_zeros(each, "b").tolist() for each in stopping),
+            )
         return totals
 
 

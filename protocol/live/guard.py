@@ -11,6 +11,9 @@ excess, or all that can be shed. That needs everyone to have heard. An agent tha
 doubt it is wary: it sheds the whole excess itself, as far as it can. Others may even have planned
 anew without it, up to their allowances. So it also takes all of a lowering off its own allowance.
 
+A device with a least power sheds only what it draws above that. If all of that is too little, such
+devices stop, in an order that the commit has fixed, until the rest of the excess is gone.
+
 What always holds: the guard only moves devices toward 0. It curtails supply only within the agent's
 allowances for drawing, so that keeping an export limit cannot break an import limit.
 """
@@ -21,6 +24,7 @@ import numpy as np
 
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.problem import Side, Vector
+from peerwatt.protocol.state.allowances import shifted
 from peerwatt.protocol.state.ledger import Plan
 
 ROUNDING = 1e-9  # of the total; a smaller excess is none
@@ -42,6 +46,14 @@ class Guarded(NamedTuple):
     overload: Vector  # by slot: the most that a limit is still exceeded by, when all have shed
 
 
+class Shedders(NamedTuple):
+    """Those who shed an excess together. `Total` says what each of these is."""
+
+    flexible: Vector
+    least: Vector
+    ahead: Vector
+
+
 def guard(
     plan: Plan,
     power: Vector,
@@ -52,28 +64,57 @@ def guard(
 ) -> Guarded:
     """If `withheld`, all flexible draw is shed."""
     slots = len(plan.power)
-    own = {sign: rates.sheddable(plan, power, sign).sum(axis=0) for sign in (1, -1)}
-    fraction = {1: np.full(slots, float(withheld)), -1: np.zeros(slots)}
-    overload, allowed = np.zeros(slots), np.full(slots, np.inf)
+    fraction = {1: np.full(power.shape, float(withheld)), -1: np.zeros(power.shape)}
+    overload = np.zeros(slots)
     for side, limit, allowance, basis in limits:
-        allowed = np.minimum(allowed, allowance) if side.sign > 0 else allowed
-        total = plan.totals.get(side.key)
+        total, way = plan.totals.get(side.key), (side.sign, side.phase)
         if total is None:  # the limit is newer than a commit that has not finished
-            fraction[side.sign] = np.ones(slots)
+            fraction[side.sign] = np.ones(power.shape)
             continue
         drawn = total.planned + surges.get(side.key, np.zeros(slots))
         excess = np.where(drawn - limit > ROUNDING * np.abs(drawn), drawn - limit, 0.0)
         overload = np.maximum(overload, excess - total.flexible)
+        among = Shedders(
+            *(shifted(x, 0, slots) for x in (total.flexible, total.least, total.ahead))
+        )
         if wary:
-            above = rates.draws(plan, power, side.sign).sum(axis=0) - allowance + basis - limit
+            above = rates.draws(plan, power, *way).sum(axis=0) - allowance + basis - limit
             excess = np.maximum(excess, np.where(basis > limit, above, 0.0))
-        among = own[side.sign] if wary else np.array(total.flexible)
-        fraction[side.sign] = np.maximum(fraction[side.sign], part_to_shed(excess, among))
-    room = np.where(fraction[1] > 0, 0.0, allowed - rates.draws(plan, power, 1).sum(axis=0))
-    fraction[-1] = np.minimum(fraction[-1], part_to_shed(room, own[-1]))
+            own = (part(plan, power, *way).sum(axis=0) for part in (rates.sheddable, rates.least))
+            among = Shedders(next(own), next(own), np.zeros(slots))
+        if excess.any():
+            parts = parts_to_shed(plan, power, side, excess, among)
+            fraction[side.sign] = np.maximum(fraction[side.sign], parts)
+    if fraction[-1].any():
+        fraction[-1] = np.minimum(fraction[-1], _curtailable(plan, power, limits))
+        fraction[-1] *= ~(fraction[1] > 0).any(axis=0)
+    cut = np.zeros(slots)
     for sign in (1, -1):
+        cut += (fraction[sign] * rates.sheddable(plan, power, sign)).sum(axis=0)
         power = rates.shed(plan, power, sign, fraction[sign])
-    return Guarded(power, fraction[1] * own[1] + fraction[-1] * own[-1], overload)
+    return Guarded(power, cut, overload)
+
+
+def parts_to_shed(plan: Plan, power: Vector, side: Side, excess: Vector, among: Shedders) -> Vector:
+    """By device and slot, the fraction of its power that is its part of this excess."""
+    flexible = rates.sheddable(plan, power, side.sign, side.phase)
+    least = rates.least(plan, power, side.sign, side.phase)
+    spare = among.flexible - among.least
+    stopped_first = among.ahead + least.cumsum(axis=0) - least
+    stops = (least > 0) & (excess - spare - stopped_first > ROUNDING * among.flexible)
+    part = part_to_shed(excess, spare) * (1 - least / np.maximum(flexible, _TINY))
+    return np.where(stops, 1.0, part * (rates.on_phases(plan, side.phase) > 0))
+
+
+def _curtailable(plan: Plan, power: Vector, limits: list[OwnLimit]) -> Vector:
+    """By device and slot, the most of its supply that our allowances for drawing can do without."""
+    most = np.ones(power.shape)
+    for side, _, allowance, _ in limits:
+        if side.sign > 0:
+            room = allowance - rates.draws(plan, power, 1, side.phase).sum(axis=0)
+            part = part_to_shed(room, rates.sheddable(plan, power, -1, side.phase).sum(axis=0))
+            most = np.where(rates.on_phases(plan, side.phase) > 0, np.minimum(most, part), most)
+    return most
 
 
 def part_to_shed(excess: Vector, flexible: Vector) -> Vector:

@@ -23,8 +23,17 @@ class Owner(Protocol):
     def can_relax(self) -> bool:
         """Whether `build` can give up targets, for a best-effort plan."""
 
-    def build(self, ledger: Ledger, worth: float | None = None) -> Task:
-        """With `worth`, targets may be missed, at multiples of that price for a unit of use."""
+    def build(self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0) -> Task:
+        """With `worth`, targets may be missed, at multiples of that price for a unit of use.
+
+        A car's price for going short grows by the part `fairness` as it loses all of its need.
+        """
+
+    def drawn(self, ledger: Ledger) -> dict[int, float]:
+        """Our mean power in the last few slots, if a demand charge needs it."""
+
+    def month(self, slot: int) -> int:
+        """A number for the calendar month in which this slot begins."""
 
     def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
         """Our copies of the public series that come from files. It may be slow."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from msgspec.structs import replace
 
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import Vector, on_phase
 from peerwatt.protocol.state.allowances import shifted
 from peerwatt.protocol.state.ledger import Plan
 
@@ -73,21 +73,35 @@ def rates(plan: Plan, power: Vector) -> Vector:
     return power / np.where(there > 0, there, 1.0)
 
 
-def draws(plan: Plan, power: Vector, sign: int) -> Vector:
+def on_phases(plan: Plan, phase: int) -> Vector:
+    """A column with each device's `on_phase`."""
+    return np.array([on_phase(device.phases, phase) for device in plan.devices]).reshape(-1, 1)
+
+
+def draws(plan: Plan, power: Vector, sign: int, phase: int = 0) -> Vector:
     """What each device puts against a limit in this direction, at its worst instant."""
+    power = power * on_phases(plan, phase) if phase else power
     if not plan.instant:
         return sign * power
     drawn = sign * rates(plan, power)
     return np.where(presences(plan) < 1, np.maximum(drawn, 0), drawn)
 
 
-def sheddable(plan: Plan, power: Vector, sign: int) -> Vector:
+def sheddable(plan: Plan, power: Vector, sign: int, phase: int = 0) -> Vector:
     """The part of `draws` that the guard can take off."""
     flexible = np.array([device.flexible for device in plan.devices]).reshape(-1, 1)
-    part: Vector = flexible * np.maximum(draws(plan, power, sign), 0)
+    part: Vector = flexible * np.maximum(draws(plan, power, sign, phase), 0)
     return part
 
 
+def least(plan: Plan, power: Vector, sign: int, phase: int = 0) -> Vector:
+    """The part of `sheddable` that goes only if the device stops."""
+    if sign < 0 or not any(device.least for device in plan.devices):
+        return np.zeros(power.shape)
+    means = np.array([device.least for device in plan.devices]).reshape(-1, 1) * presences(plan)
+    return sheddable(plan, np.minimum(power, means), sign, phase)
+
+
 def shed(plan: Plan, power: Vector, sign: int, fraction: Vector) -> Vector:
-    """The means, with this fraction by slot taken off all that is sheddable."""
+    """The means, with this fraction taken off all that is sheddable."""
     return np.where(sheddable(plan, power, sign) > 0, (1 - fraction) * power, power)

@@ -3,6 +3,7 @@
 Between the two steps of a commit some agents still follow the old plan, or some already follow the
 new one. So in each slot we serve whichever of the two draws less. If that would supply more than
 our allowance permits, we move toward the other, as far as our allowance for drawing permits.
+Devices on different phases choose apart, so that the draw is the lower one on each phase.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.guard import Guarded, OwnLimit, part_to_shed
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import PHASES, Vector, on_phase
 from peerwatt.protocol.state.allowances import shifted
 from peerwatt.protocol.state.ledger import Plan
 
@@ -24,7 +25,7 @@ class _Moved:
     plan: Plan
     power: Vector
     rates: Vector
-    most: Vector  # the agent's draw at the worst instant of each slot
+    most: Vector  # each device's draw at the worst instant of each slot
     cut: Vector
 
 
@@ -37,10 +38,13 @@ class Served:
         self.interim = len(plans) > 1
         slots, devices = len(self.plan.power), max(len(plan.devices) for plan, _ in plans)
         self._sources = [_moved(*each, self.plan, newest, devices) for each in plans]
-        self._weights = _weights(self._sources, limits) if self.interim else np.ones((1, slots))
+        self._weights = np.ones((1, devices, slots))
+        if self.interim:
+            self._weights = _runnable(_weights(self._sources, limits), self._sources)
         pairs = list(zip(self._weights, self._sources, strict=True))
         self.devices: Vector = np.sum([w * source.power for w, source in pairs], axis=0)
-        self.cut: Vector = np.sum([w * source.cut for w, source in pairs], axis=0)
+        cuts = [w.max(axis=0, initial=0) * source.cut for w, source in pairs]
+        self.cut: Vector = np.sum(cuts, axis=0)
         self.overload = shifted(plans[0][1].overload, self.plan.window - plans[0][0].window, slots)
         self.power = self.devices.sum(axis=0) if devices else np.array(self.plan.power)
 
@@ -48,6 +52,13 @@ class Served:
         """None once the plan has run out."""
         slot = max(math.floor(time) - self.plan.window, 0)
         return slot if slot < len(self.plan.power) else None
+
+    def has_stopped(self, time: float) -> bool:
+        """Whether the guard has stopped a device that cannot draw a little."""
+        if self.interim or (slot := self.slot(time)) is None or not self.cut[slot]:
+            return False
+        planned = zip(self.plan.devices, self.devices[:, slot], strict=True)
+        return any(each.least and each.power[slot] > 0 and not now for each, now in planned)
 
     def setpoints(self, time: float) -> Vector | None:
         """What each device is to draw at this instant."""
@@ -76,7 +87,7 @@ class Served:
             return None
         drawn = np.zeros(len(self.devices))
         for weights, source, there in zip(self._weights, self._sources, presences, strict=True):
-            drawn[: there.size] += weights[slot] * source.rates[: there.size, slot] * there
+            drawn[: there.size] += (weights * source.rates)[: there.size, slot] * there
         return drawn
 
 
@@ -94,31 +105,44 @@ def _moved(plan: Plan, guarded: Guarded, to: Plan, newest: Guarded, devices: int
             rows[row] += shifted(series, by, slots)
         return rows
 
-    most = moved(rates.draws(plan, guarded.power, 1)).sum(axis=0)
+    most = moved(rates.draws(plan, guarded.power, 1))
     power, drawn = moved(guarded.power), moved(rates.rates(plan, guarded.power))
     return _Moved(plan, power, drawn, most, shifted(guarded.cut, by, slots))
 
 
 def _weights(sources: list[_Moved], limits: list[OwnLimit]) -> Vector:
-    """How much of each source to serve, by slot. Of two that draw the same, the newer is taken."""
+    """How much of each source to serve, by device and slot. Of two equal ones, the newer."""
     most = np.array([source.most for source in sources])
-    slots, last = np.arange(most.shape[1]), len(sources) - 1
-    lowest, highest = last - most[::-1].argmin(axis=0), last - most[::-1].argmax(axis=0)
-    low, high = most[lowest, slots], most[highest, slots]
-    drawing, supplying = (
-        [each.allowance for each in limits if each.side.sign == sign] for sign in (1, -1)
-    )
+    order, newest = np.arange(len(sources)).reshape(-1, 1, 1), sources[-1].plan.devices
     if not limits:
-        lowest, toward_high = np.full(slots.size, last), np.zeros(slots.size)
-    elif not (drawing and supplying):
-        toward_high = np.full(slots.size, float(not drawing))
-    else:
+        return np.where(order == order.max(), np.ones(most.shape), 0.0)
+    phases = [each.phases for each in newest] + [PHASES] * (most.shape[1] - len(newest))
+    fused = any(each.side.phase for each in limits)
+    together = np.array([[ours == theirs or not fused for theirs in phases] for ours in phases])
+    by_group = together.reshape(len(phases), len(phases)) @ most[::-1]
+    lowest, highest = (order == order.max() - by(by_group, axis=0) for by in (np.argmin, np.argmax))
+    low, high = (most * lowest).sum(axis=0), (most * highest).sum(axis=0)
+    wanted, allowed = np.zeros(most.shape[2]), np.ones(most.shape[2])
+    for side, _, allowance, _ in limits:
+        parts = np.array([on_phase(each, side.phase) for each in phases])
+        span = parts @ (high - low)
+        part = part_to_shed(side.sign * allowance - parts @ low, span)
+        if side.sign > 0:
+            allowed = np.minimum(allowed, np.where(span > 0, part, 1.0))
+        else:
+            wanted = np.maximum(wanted, np.where(span > 0, part, 0.0))
+    toward_high = np.ones(most.shape[2])
+    if any(each.side.sign > 0 for each in limits):
         cutting = np.any([source.cut > 0 for source in sources], axis=0)
-        wanted = np.where(
-            cutting, low, np.minimum(-np.min(supplying, axis=0), np.min(drawing, axis=0))
-        )
-        toward_high = part_to_shed(wanted - low, high - low)
-    weights = np.zeros(most.shape)
-    weights[lowest, slots] = 1 - toward_high
-    weights[highest, slots] += toward_high
+        toward_high = np.minimum(wanted, allowed) * ~cutting
+    weights: Vector = lowest * (1 - toward_high) + highest * toward_high
+    return weights
+
+
+def _runnable(weights: Vector, sources: list[_Moved]) -> Vector:
+    """A device rests where a blend of the plans would put it below its least power."""
+    drawn = (weights * np.array([source.rates for source in sources])).sum(axis=0)
+    for row, device in enumerate(sources[-1].plan.devices):
+        if device.least:
+            weights[:, row] *= drawn[row] >= (1 - rates.ROUNDING) * device.least
     return weights

@@ -29,9 +29,8 @@ HOLD = 5.0
 NOTICEABLE = 1e-3
 
 BySide = dict[str, list[Finite]]  # one value a slot, without the zeros at the end
-Surge = dict[
-    str, tuple[int, BySide]
-]  # by the plan's name: the window of the first value, and those
+# By the plan's name: the window of the first value, and the values.
+Surge = dict[str, tuple[int, BySide]]
 
 
 def checked(key: str, value: Any) -> Surge:
@@ -45,8 +44,8 @@ def above_plan(plan: Plan, actual: Vector, sides: list[Side]) -> BySide:
     """A device that draws less makes up for no other, since it has less to shed too."""
     planned = rates.planned(plan)
     above = {
-        side.key: rates.draws(plan, actual, side.sign) - rates.draws(plan, planned, side.sign)
-        for side in sides
+        key: rates.draws(plan, actual, sign, phase) - rates.draws(plan, planned, sign, phase)
+        for key, sign, _, phase in sides
     }
     return _sparse({key: np.maximum(each, 0).sum(axis=0) for key, each in above.items()})
 
@@ -54,7 +53,8 @@ def above_plan(plan: Plan, actual: Vector, sides: list[Side]) -> BySide:
 def above_allowance(plan: Plan, actual: Vector, limits: list[OwnLimit]) -> BySide:
     above = {}
     for side, limit, allowance, _ in limits:
-        forced = rates.draws(plan, actual, side.sign) - rates.sheddable(plan, actual, side.sign)
+        way = side.sign, side.phase
+        forced = rates.draws(plan, actual, *way) - rates.sheddable(plan, actual, *way)
         over = np.maximum(forced.sum(axis=0), 0) - np.maximum(allowance, 0)
         above[side.key] = np.where(over > NOTICEABLE * limit, over, 0.0)
     return _sparse(above)

@@ -17,7 +17,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -105,16 +105,33 @@ class Tree:
         self.acknowledge(sent)
         return record
 
+    def running_total(self, values: Vector) -> Steps["RunningTotal"]:
+        """A sum in depth-first order, in one trip. It sends both ways along each link."""
+        size, sent = values.size, self.sent()
+        parts = yield from self.net.receive(self.below, CONTROL, [size] * len(self.below))
+        below = parts.reshape(len(self.below), size)
+        before, everyone = np.zeros(size), values + below.sum(axis=0)
+        if self.above:
+            self.net.send(self.above, CONTROL, everyone)
+            answer = yield from self.net.receive([self.above], CONTROL, [2 * size])
+            before, everyone = answer.reshape(2, size)
+        start = before + values
+        for link, part in zip(self.below, below, strict=True):
+            self.net.send(link, CONTROL, np.append(start, everyone))
+            start = start + part
+        self.acknowledge(sent)
+        return RunningTotal(before, below, everyone)
+
     def position(self, counted: bool) -> Steps[tuple[int, int]]:
         """Number the agents that count from 0. Returns our number and how many there are."""
-        sizes = yield from self.net.receive(self.below, CONTROL, [1] * len(self.below))
-        first, everyone = 0.0, counted + sizes.sum()
-        if self.above:
-            self.net.send(self.above, CONTROL, np.array([everyone]))
-            first, everyone = yield from self.net.receive([self.above], CONTROL, [2])
-        for link, start in zip(self.below, first + counted + sizes.cumsum() - sizes, strict=True):
-            self.net.send(link, CONTROL, np.array([start, everyone]))
-        return int(first), int(everyone)
+        total = yield from self.running_total(np.array([counted], float))
+        return int(total.before[0]), int(total.everyone[0])
+
+
+class RunningTotal(NamedTuple):
+    before: Vector  # over the agents that come before us
+    below: Vector  # over each child's subtree
+    everyone: Vector
 
 
 def rank(agent: str) -> float:

@@ -1,1 +1,1 @@
-"""The steps of an epoch that take more than a few lines: the local model, and the two solves."""
+"""The steps of an epoch that find its plan: the local model, the solves, and the turns."""

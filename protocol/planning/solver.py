@@ -1,4 +1,4 @@
-"""The two solves of an epoch: for the optimal plan, and failing that for the best effort.
+"""The solves of an epoch: for the optimal plan, and failing that for the best effort.
 
 The best-effort problem always has a solution. Each device may miss its targets, at prices far above
 any cost. Each limit is raised to what the fixed loads force. Beyond that it can be passed at a
@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.algorithms.method import Context
-from peerwatt.protocol.messaging.rounds import Steps
-from peerwatt.protocol.problem import NOTHING, Task, Vector
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.messaging.rounds import Steps, Work
+from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
 from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.stop.certificate import NO_BOUND
 from peerwatt.protocol.stop.decider import PROOF_MARGIN
@@ -29,6 +31,12 @@ BEST_EFFORT_ROUNDS = 600
 # An urgent epoch commits what it has after this many rounds, and another then finishes the work.
 # With the wait for the epoch before it, that is 5 s on links of 20 ms each way.
 URGENT_ROUNDS, URGENT_BEST_EFFORT_ROUNDS = 100, 30
+# With the switches fixed, the rounds need only lead to the next turns, which mend what is left.
+FIXED_ROUNDS, URGENT_FIXED_ROUNDS = 100, 20
+# A shortfall is shared by a second solve, whose plan must meet the tolerance against the bound of
+# the first. So both are finer. The second also resolves the shares, which cost next to nothing.
+BEFORE_FAIR, FAIR, FAIR_ROUNDS = 0.5, 0.01, 1000
+FINEST = 1e-9  # the local solvers resolve no smaller tolerance
 
 
 @dataclass
@@ -36,7 +44,7 @@ class Recall:
     """What the epochs of one view hand on. All of its members hold the same."""
 
     rows: dict[str, tuple[int, tuple[str, ...], Vector]] = field(default_factory=dict)
-    best_effort: dict[str, Any] = field(default_factory=dict)  # the method's memory for that solve
+    memories: dict[str, dict[str, Any]] = field(default_factory=dict)  # the method's, by solve
 
     def put(self, name: str, context: Context, rows: Vector) -> None:
         self.rows[name] = context.window, context.task.blocks, rows
@@ -56,12 +64,14 @@ class EpochSolver:
     progress: Progress
     waiting: Callable[[], bool]  # whether we have a change for the next epoch
     urgent: bool  # whether a live site needs this epoch's plan, for a change
+    _last: Context = field(init=False)  # of the last solve
 
     @property
     def worth(self) -> float:
         """The most that one unit of use can cost anyone."""
         coupling = self.context.coupling
-        prices = np.abs(np.append(coupling.buy, coupling.sell)).max(initial=bool(coupling.peak))
+        peak_price = coupling.peak_price * bool(coupling.peak)
+        prices = np.abs(np.append(coupling.buy, coupling.sell)).max() + peak_price
         return max(float(prices), self.context.sizes.steepest) or 1.0
 
     def still_infeasible(self) -> Steps[str]:
@@ -85,10 +95,41 @@ class EpochSolver:
 
     def optimal(self) -> Steps[tuple[str, StopRule]]:
         patience = URGENT_ROUNDS if self.urgent else np.inf
-        status, rule = yield from self._run(replace(self.context, patience=patience), "price")
+        context = _finer(self.context, BEFORE_FAIR) if self.context.task.fair else self.context
+        status, rule = yield from self._run(replace(context, patience=patience), "price")
         if status == "infeasible":
             self.recall.put("proof", self.context, rule.proof)
         return status, rule
+
+    def fair(self, task: Task, fairness: float) -> Steps[tuple[str, StopRule]]:
+        """`task` must have been built with this `fairness`. It does not show in the trace."""
+        name = f"fairness {fairness}"
+        memory = self.recall.memories.setdefault(name, {})
+        context = replace(
+            _finer(self.context, FAIR, FAIR_ROUNDS),
+            task=task,
+            patience=URGENT_ROUNDS if self.urgent else np.inf,
+            memory=memory,
+            warm=bool(memory),
+        )
+        return self._run(context, name, traced=False)
+
+    def with_switches_fixed(self, task: Task, point: Point, coupling: Coupling) -> Steps[Point]:
+        """The convex rest of the problem, starting from where the last solve ended."""
+        if (mover := task.mover) and mover.switches:
+            task = replace(task, local=(yield Work(lambda: mover.fixed(point))))
+        context = replace(
+            self._last,
+            task=task,
+            coupling=coupling,
+            settings=self.context.settings,
+            patience=URGENT_FIXED_ROUNDS if self.urgent else FIXED_ROUNDS,
+            memory=dict(self._last.memory),  # the next epoch starts from the convex plan again
+            warm=True,
+        )
+        _, rule = yield from self._run(context, "", traced=False)
+        assert rule.point is not None
+        return rule.point
 
     def best_effort(self, task: Task) -> Steps[tuple[str, StopRule]]:
         """`task` must have been built with our `worth`."""
@@ -106,6 +147,7 @@ class EpochSolver:
         first_price = context.sizes.first_price + (TYPICAL * worth * proof if proof.size else 0.0)
         settings = context.settings
         rounds = min(settings.max_rounds, BEST_EFFORT_ROUNDS)
+        memory = self.recall.memories.setdefault("best effort", {})
         relaxed = replace(
             context,
             task=task,
@@ -113,20 +155,22 @@ class EpochSolver:
             settings=type(settings)(settings.name, settings.tolerance, rounds),
             sizes=replace(context.sizes, price=TYPICAL * worth, first_price=first_price),
             patience=URGENT_BEST_EFFORT_ROUNDS if self.urgent else np.inf,
-            memory=self.recall.best_effort,
-            warm=bool(self.recall.best_effort),
+            memory=memory,
+            warm=bool(memory),
         )
         return (yield from self._run(relaxed, "best-effort price"))
 
-    def _run(self, context: Context, name: str) -> Steps[tuple[str, StopRule]]:
-        net, local = context.net, context.task.local
+    def _run(self, context: Context, name: str, traced: bool = True) -> Steps[tuple[str, StopRule]]:
+        """The price of the last solve of this `name` gives the first bounds."""
+        net, local, self._last = context.net, context.task.local, context
+        progress = self.progress if traced else Progress(round=self.progress.round)
         net.quick = local.quick
         share = context.coupling.share(self.fraction)
         yield from net.solve(local.set_share, share, context.sizes.power)
         method = ALGORITHMS[context.settings.name].make(context)
         if method.pipelined:
             method.context = context = replace(context, lag=2 * self.height)
-        rule = StopRule(context, method, self.progress, self.waiting)
+        rule = StopRule(context, method, progress, self.waiting)
         yield from method.start()
         status = ""
         if context.lag:
@@ -134,6 +178,15 @@ class EpochSolver:
             status = yield from Pipeline(rule, price).run()
             method.context = replace(context, lag=0)
         status = status or (yield from rule.run())
-        if status != "infeasible":
+        if name and status != "infeasible":
             self.recall.put(name, context, rule.price)
+        self.progress.round = progress.round
         return status, rule
+
+
+def _finer(context: Context, part: float, rounds: float = np.inf) -> Context:
+    """With this part of the tolerance, and no more than so many rounds."""
+    settings = context.settings
+    tolerance, most = max(part * settings.tolerance, FINEST), min(settings.max_rounds, rounds)
+    settings = structs.replace(settings, tolerance=tolerance, max_rounds=int(most))
+    return replace(context, settings=settings)

@@ -14,6 +14,8 @@ class Total(msgspec.Struct, frozen=True):
 
     planned: list[float]  # with all that is reserved for absent members
     flexible: list[float]  # the part of it that the guard can shed
+    least: list[float] = []  # the part of that which it can shed only by stopping devices
+    ahead: list[float] = []  # the part of that which other agents stop before we stop any
 
 
 class Plan(msgspec.Struct, frozen=True):

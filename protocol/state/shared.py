@@ -15,6 +15,7 @@ SharedSettings = dict[str, tuple[int, str, Any]]
 ENROLLED = "enrolled"  # how many agents have ever been members
 WINDOW = "window"
 FINAL = 2**61  # a version that no clock reaches, for a setting that must never change again
+PEAK = "peak"  # [month, the highest total draw in it]
 LEFT = "left/"  # followed by an id
 
 
@@ -53,6 +54,11 @@ def counter(key: str, count: int) -> SharedSettings:
     return {key: (count, "", count)}
 
 
+def peak(month: int, highest: float) -> SharedSettings:
+    """A later month wins, and then the higher draw, since msgpack orders these floats by size."""
+    return {PEAK: (month, "", [month, highest])} if highest > 0 else {}
+
+
 def values(settings: SharedSettings) -> dict[str, Any]:
     return {key: entry[2] for key, entry in settings.items()}
 
@@ -78,6 +84,13 @@ def from_wire(raw: dict[str, Any]) -> SharedSettings:
             raise PeerError(f"the setting {key[:80]!r} has a wrong version")
         if key in (ENROLLED, WINDOW) and (type(entry[2]) is not int or entry[2] != entry[0]):
             raise PeerError(f"the setting {key!r} must equal its version")
+        if key == PEAK and not _is_peak(entry[2]):
+            raise PeerError(f"the setting {key!r} must be a month and a power")
         if key.startswith(LEFT) and type(entry[2]) is not bool:
             raise PeerError(f"the setting {key[:80]!r} must be true or false")
     return {key: (entry[0], entry[1], entry[2]) for key, entry in raw.items()}
+
+
+def _is_peak(value: Any) -> bool:
+    is_pair = type(value) is list and list(map(type, value)) == [int, float]
+    return is_pair and bool(0 < value[1] < 1e100)

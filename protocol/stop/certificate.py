@@ -48,6 +48,10 @@ class Assessment(NamedTuple):
     allowed: Vector  # the most that the coupling allows along each direction
     totals: Vector = NOTHING  # for the commit: each row's sum of the uses, then of their sizes
 
+    def gap(self, lower: float) -> float:
+        """The optimum lies between the lower bound and the objective plus the repair cost."""
+        return max(abs(self.objective - lower), self.repair_cost) / self.size
+
 
 class Certificate(ABC):
     hint_size: int

@@ -51,10 +51,8 @@ class CoupledCertificate(Certificate):
         objective = float(sums[0] + bills.sum())
         missed = np.abs(excess)
         if coupling.overload_price < np.inf:  # an overload is then a cost, not a violation
-            overload = missed[
-                missed > self.context.settings.tolerance * moved
-            ]  # the rest is trimmed
-            objective += coupling.overload_price * float(overload.sum())
+            beyond = missed > self.context.settings.tolerance * moved  # the rest is trimmed
+            objective += coupling.overload_price * float(missed[beyond].sum())
             excess = missed = np.zeros(missed.size)
         worst = float(missed.max(initial=0))
         # The limit's price may not have risen yet, so we charge at least the steepest cost.

@@ -30,7 +30,7 @@ class Decider:
     def __init__(self, context: Context, first_bound: int) -> None:
         self._settings, self._sizes = context.settings, context.sizes
         self._patience = context.patience
-        self._lower = -math.inf
+        self.lower = -math.inf  # the best bound so far
         self._best: tuple[int, Assessment] | None = None
         self._next_bound = first_bound
         self._violation_then = math.inf
@@ -57,11 +57,11 @@ class Decider:
         last, lower = ran_out or self._hurried, dual_value + hinted.bound
         # No true bound is above the cost of a repaired plan. One that is came from rounding at a
         # far larger price, so the next bound replaces it.
-        suspect = self._lower > now.objective + now.repair_cost
+        suspect = self.lower > now.objective + now.repair_cost
         bounded = lower > NO_BOUND / 2  # one agent's NO_BOUND outweighs all the others' values
-        better = bounded and (lower > self._lower or suspect)
+        better = bounded and (lower > self.lower or suspect)
         if better:
-            self._lower = lower
+            self.lower = lower
         margins = least_along - hinted.allowed
         proof = int(margins.argmax())
         proven = margins[proof] > PROOF_MARGIN * self._sizes.power * self._sizes.agents
@@ -89,13 +89,9 @@ class Decider:
             status, self._check(*now), self._check(*self._best), better, proof, shortfall
         )
 
-    def _gap(self, plan: Assessment) -> float:
-        """The optimum lies between the lower bound and the objective plus the repair cost."""
-        return max(abs(plan.objective - self._lower), plan.repair_cost) / plan.size
-
     def _error(self, plan: Assessment) -> float:
-        return max(self._gap(plan), plan.violation)
+        return max(plan.gap(self.lower), plan.violation)
 
     def _check(self, round: int, plan: Assessment) -> Check:
-        gap = self._gap(plan)
+        gap = plan.gap(self.lower)
         return Check(round, plan.objective, gap if gap < math.inf else None, plan.violation)

@@ -171,7 +171,7 @@ class StopRule:
                 totals = assessment.totals
             packed = yield from tree.scatter(packed, Verdict.SIZE)
         status = self.apply(Verdict.unpacked(packed), orders, ours.point, hint)
-        if status == "converged" and self.context.task.limits:
+        if status == "converged" and self.context.task.form == "coupled":
             self.totals = yield from tree.scatter(totals, 2 * self.context.coupling.size)
         return status
 

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared
@@ -15,7 +16,7 @@ from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import GRID_KEYS, circuit_key
 from peerwatt.scenarios.files.checking import Document, check_numbers, convert, unknown
 from peerwatt.scenarios.models import COMMON_KEYS, MODELS, parse_device
-from peerwatt.scenarios.models.device import Device
+from peerwatt.scenarios.models.device import PLAIN_LISTS, Device
 from peerwatt.scenarios.models.own import has_default
 from peerwatt.scenarios.owner import ProblemOwner
 
@@ -29,13 +30,13 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
     devices = list(ledger.own["devices"])
     index = _which(devices, keys.pop("device", None), lambda table: _has_keys(table, keys))
     window, table = shared.count(ledger.shared, shared.WINDOW), dict(devices[index])
-    for key, value in keys.items():
+    keys = parse_device(table).amended(site.horizon(window), keys) | keys
+    for key, value in site.counted_from(window, table["model"], keys).items():
         if key in COMMON_KEYS or (isinstance(value, dict) and "csv" in value):
             raise InputError(f"{key}: models, names and files can be set only in the node's config")
-        if table["model"] == "ev" and key in ("arrive", "depart") and type(value) in (int, float):
-            value += window * site.horizon(0).hours  # the caller counts from the present window
         if value is not None:
-            table[key] = _from_window(value, window) if table["model"] in MODELS else value
+            by_slot = table["model"] in MODELS and key not in PLAIN_LISTS
+            table[key] = _from_window(value, window) if by_slot else value
         elif _has_default(site, table["model"], key):
             table.pop(key, None)
         elif key in site.config.device[index]:
@@ -50,7 +51,11 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
 
 def check_model(owner: ProblemOwner, ledger: Ledger) -> None:
     """Slow: it compiles and solves, so that a model that cannot be met is refused."""
-    _site(owner).check_devices(ledger.own["devices"], shared.count(ledger.shared, shared.WINDOW))
+    site = _site(owner)
+    devices = site.check_devices(ledger.own["devices"], shared.count(ledger.shared, shared.WINDOW))
+    method = ALGORITHMS.get(name := site.public.algorithm.name)
+    if devices and devices.switched and method and "switching" not in method.kinds:
+        raise InputError(f"{name} cannot make on/off decisions")
     try:
         task = owner.build(replace(ledger, leaving=False))
         task.local.respond(0 * task.member if task.form == "coupled" else 0 * task.flow_scale)
@@ -92,10 +97,7 @@ def change_grid(owner: ProblemOwner, ledger: Ledger, body: Any, author: str, now
     site.check_changes(values)
     window = shared.count(ledger.shared, shared.WINDOW)
     values = {key: _from_window(value, window) for key, value in values.items()}
-    ledger = replace(ledger, shared=shared.changed(ledger.shared, values, author, now))
-    if keys.keys() & {"price", "export_price"}:  # prices must never stand in the way of a limit
-        site.tariff(ledger).check()
-    return ledger
+    return replace(ledger, shared=shared.changed(ledger.shared, values, author, now))
 
 
 def change_membership(
@@ -110,19 +112,19 @@ def change_membership(
 
 
 def over_new_config(
-    stored: list[Document], before: list[Document], after: list[Document]
+    stored: list[Document], before: list[Document], after: list[Document], fresh: list[Document]
 ) -> list[Document] | None:
     """Accepted changes, laid over an edited config. A key edited in the config wins.
 
-    None if the devices are no longer the same ones.
+    `fresh` is `after` as a first ledger holds it. None if the devices are no longer the same ones.
     """
     if [table.get("model") for table in before] != [table.get("model") for table in after]:
         return None
     merged = []
-    for current, old, new in zip(stored, before, after, strict=True):
+    for current, old, new, values in zip(stored, before, after, fresh, strict=True):
         edited = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}
         kept = {key: value for key, value in current.items() if key not in edited}
-        merged.append(kept | {key: value for key, value in new.items() if key in edited})
+        merged.append(kept | {key: value for key, value in values.items() if key in edited})
     return merged
 
 

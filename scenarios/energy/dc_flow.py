@@ -58,7 +58,7 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
             outputs = unpacked(layout, point.details)
             prices = local.multipliers()["balance"].reshape(len(buses), -1) / horizon.lengths
             flows = zip(area.line, outputs.get("flow", []), strict=True)
-            review = devices.review(outputs["power"], outputs)
+            review = devices.review(outputs)
             details = review.details(point.cost) | {
                 "bus_prices": dict(zip(buses, prices.tolist(), strict=True)),
                 "flows": {line.name: flow.tolist() for line, flow in flows},

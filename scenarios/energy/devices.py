@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,14 +10,22 @@ import numpy as np
 
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.live.rates import presence
-from peerwatt.protocol.problem import DevicePower, Vector
+from peerwatt.protocol.problem import DevicePower, Vector, on_phase
 from peerwatt.scenarios.energy.readings import Reading, as_measured, assumptions, padded
 from peerwatt.scenarios.energy.tariff import Measure
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
-from peerwatt.scenarios.models.device import SLACK, Device, DevicePlan, Parameters
-from peerwatt.scenarios.models.load import Load
-from peerwatt.scenarios.solving.model import LocalModel, expression
+from peerwatt.scenarios.models.device import (
+    DISCHARGING,
+    SLACK,
+    SWITCHED,
+    Device,
+    DevicePlan,
+    Parameters,
+)
+from peerwatt.scenarios.models.solar import Solar
+from peerwatt.scenarios.solving.model import CVXPY_LOCK, SWITCH, LocalModel, expression
+from peerwatt.scenarios.solving.mover import Preferences
 
 
 class Review(NamedTuple):
@@ -26,7 +35,7 @@ class Review(NamedTuple):
     devices: tuple[DevicePower, ...]  # for the guard
     assumed: list[dict[str, Any]]  # for comparing with measurements
     warnings: list[str]
-    penalties: float  # for missed targets; they are in the objective, but are no cost
+    penalties: float
     short: bool
 
     def details(self, objective: float) -> dict[str, Any]:
@@ -67,8 +76,41 @@ class Devices:
     def key(self) -> Hashable | None:
         """Equal for devices whose models differ only in their parameters."""
         if all(device.shared for device in self.devices):
-            return (self.horizon.slots, self._costed, *(device.model for device in self.devices))
+            models = [(device.model, device.phases) for device in self.devices]
+            return (self.horizon.slots, self._costed, *models)
         return None
+
+    @cached_property
+    def switched(self) -> list[int]:
+        """The devices that have on/off decisions."""
+        found = []
+        for index, device in enumerate(self.devices):
+            own = _of_device(index, self.parameters)
+            if device.shared:
+                switches = any(key.startswith(SWITCHED) for key in own)
+            else:
+                with CVXPY_LOCK, self._naming(index):
+                    switches = SWITCH in device.resource(self.horizon, own).states
+            found += [index] * switches
+        return found
+
+    def relaxed(self, parameters: Parameters) -> dict[str, Any]:
+        """Without those that state the switches, which would only slow the rounds."""
+        shared = [f"{k}/{SWITCHED}" for k, device in enumerate(self.devices) if device.shared]
+        return {key: each for key, each in parameters.items() if not key.startswith(tuple(shared))}
+
+    def preferences(self, last: Sequence[DevicePower]) -> Preferences:
+        """`last` is the plan being served, moved on to this window. It may be empty."""
+        found = Preferences(rigid=any(self.devices[index].rigid for index in self.switched))
+        for index, device in enumerate(self.devices):
+            dislikes = device.dislikes(self.horizon, _of_device(index, self.parameters))
+            found.curtails |= isinstance(device, Solar) and bool(dislikes)
+            for name, dislike in dislikes.items():
+                found.dislikes[f"{index}/{'.' * (name != 'power')}{name}"] = dislike
+            held = index in self.switched and device.least and len(last) == len(self.devices)
+            if held and any(last[index].power):
+                found.last[f"{index}/.{SWITCH}"] = last[index].power[0] > 0, device.least
+        return found
 
     def count_as(self, measures: Collection[Measure]) -> None:
         """Add the parameters that `total` needs for these measures."""
@@ -81,19 +123,25 @@ class Devices:
                 there = presence(*stay, horizon.edges)
                 factors["most"] = 1 / np.where(there > 0, there, 1.0)
                 factors["least"] = 1.0 * (there == 1)
+                if f"{index}/drain" in self.parameters:
+                    # Away, it supplies nothing. While it is there, it supplies more than its mean.
+                    brief = factors["most"] * (there < 1)
+                    for measure in sorted({"most", "least"} & {*measures}):
+                        supply = brief if measure == "most" else -brief
+                        self.parameters[f"{measure}/{index}/supply"] = supply
+            fixed = _of_device(index, self.parameters).get(device.fixed_power)
             for measure in sorted(factors.keys() & measures):
-                if isinstance(device, Load):  # cvxpy cannot reuse a product of two parameters
-                    fixed = factors[measure] * self.parameters[f"{index}/power"]
-                    self.parameters[f"{measure}/{index}/fixed"] = fixed
+                if fixed is not None:  # cvxpy cannot reuse a product of two parameters
+                    self.parameters[f"{measure}/{index}/fixed"] = factors[measure] * fixed
                 else:
                     self.parameters[f"{measure}/{index}/factor"] = factors[measure]
 
-    def build(self, parameters: Parameters, each: bool = False) -> tuple[LocalModel, list[Any]]:
+    def build(self, parameters: Parameters, exact: bool = False) -> tuple[LocalModel, list[Any]]:
         """Their joint model, whose use is their total power; and each one's power.
 
-        With `each`, even a single device's power is among the outputs.
+        If `exact`, their switches are among the outputs, after all the others.
         """
-        model, powers = LocalModel(0.0, [], None), []
+        model, powers, switches = LocalModel(0.0, [], None), [], {}
         for index, device in enumerate(self.devices):
             own = _of_device(index, parameters)
             with self._naming(index):
@@ -106,43 +154,63 @@ class Devices:
                 if "slack_quadratic" in own:
                     model.cost += own["slack_quadratic"] * cp.sum_squares(slack)
             model.outputs |= {f"{index}/.{name}": each for name, each in resource.states.items()}
-            if each or len(self.devices) > 1:
-                model.outputs[f"{index}/power"] = powers[-1]
-        model.use = self.total("power", powers, parameters)
+            model.outputs[f"{index}/power"] = powers[-1]
+            if (name := f"{index}/.{SWITCH}") in model.outputs:
+                switches[name] = model.outputs.pop(name)
+        model.outputs |= switches if exact else {}
+        model.use = self.total(model, "power", 0, parameters)
         return model, powers
 
-    def total(self, measure: Measure, powers: list[Any], parameters: Parameters) -> Any:
+    def total(self, model: LocalModel, measure: Measure, phase: int, parameters: Parameters) -> Any:
+        """Their power in the model, as a row with this measure counts it on this phase."""
         parts = []
-        for index, power in enumerate(powers):
-            factor = parameters.get(f"{measure}/{index}/factor")
-            power = power if factor is None else cp.multiply(factor, power)
-            parts.append(expression(parameters.get(f"{measure}/{index}/fixed", power)))
+        for index, device in enumerate(self.devices):
+            power, key = model.outputs[f"{index}/power"], f"{measure}/{index}"
+            if f"{key}/factor" in parameters:
+                power = cp.multiply(parameters[f"{key}/factor"], power)
+            if f"{key}/supply" in parameters:
+                given = model.outputs[f"{index}/.{DISCHARGING}"]
+                power = power + cp.multiply(parameters[f"{key}/supply"], given)
+            power = expression(parameters.get(f"{key}/fixed", power))
+            if part := on_phase(device.phases, phase):
+                parts.append(power if part == 1 else part * power)
         return sum(parts[1:], parts[0]) if parts else expression(np.zeros(self.horizon.slots))
 
-    def review(self, total: Vector, outputs: dict[str, Vector]) -> Review:
-        horizon, penalties, short = self.horizon, 0.0, False
+    def penalties(self, outputs: dict[str, Vector]) -> float:
+        """For missed targets. They are in the objective, but are no cost."""
+        total = 0.0
+        for index, device in enumerate(self.devices):
+            if device.shared and (slack := outputs.get(f"{index}/.{SLACK}")) is not None:
+                quadratic = self.parameters.get(f"{index}/slack_quadratic", 0.0)
+                total += self.parameters[f"{index}/slack_penalty"] * slack.sum()
+                total += quadratic * slack @ slack
+        return float(total)
+
+    def review(self, outputs: dict[str, Vector]) -> Review:
+        horizon, short, known = self.horizon, False, len(self.horizon.warnings)
         reports, devices, assumed = [], [], []
         for index, device in enumerate(self.devices):
-            own, prices = _of_device(index, outputs), _of_device(index, self.parameters)
-            power = own.pop("power", total)
-            if device.shared and (slack := own.pop(f".{SLACK}", None)) is not None:
-                quadratic = prices.get("slack_quadratic", 0.0)
-                penalties += float(
-                    prices["slack_penalty"] * slack.sum() + quadratic * slack @ slack
-                )
+            own = _of_device(index, outputs)
+            power = own.pop("power")
             outcome = DevicePlan(power, {name[1:]: values for name, values in own.items()})
-            with self._naming(index):
-                report = device.review(horizon, outcome)
-                short |= horizon.worth is not None and device.falls_short(horizon, report)
             labels = {key: getattr(device, key) for key in ("model", "name", "bus")}
-            reports.append(
-                report | {k: v for k, v in labels.items() if v} | {"power": power.tolist()}
-            )
+            with self._naming(index):
+                report = device.review(horizon, outcome) | {k: v for k, v in labels.items() if v}
+                report["power"] = power.tolist()
+                short |= horizon.worth is not None and device.falls_short(horizon, report)
+            short |= device.shared and bool(report.get("shortfall"))
+            reports.append(report)
             stay = [horizon.first + hours / horizon.hours for hours in device.stay(horizon) or ()]
-            devices.append(DevicePower(reports[-1]["power"], device.flexible, *stay))
+            arrive, depart = stay or (None, None)
+            devices.append(
+                DevicePower(
+                    report["power"], device.flexible, arrive, depart, device.least, device.phases
+                )
+            )
             assumed.append(assumptions(device, self._readings[index], horizon, report))
         warnings = list(dict.fromkeys(horizon.warnings))
-        return Review(reports, tuple(devices), assumed, warnings, penalties, short)
+        del horizon.warnings[known:]  # they are of this plan alone
+        return Review(reports, tuple(devices), assumed, warnings, self.penalties(outputs), short)
 
     @contextmanager
     def _naming(self, index: int) -> Iterator[None]:

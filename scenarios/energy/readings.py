@@ -28,6 +28,7 @@ MAX_CARRIED = 10  # states are carried through this many horizons; after that th
 # A power is worth a new plan if it is off its forecast by this part of the tightest limit. With no
 # limit, it must be off by a tenth of the forecast, and by 0.1 kW.
 OFF_LIMIT, OFF_FORECAST, OFF_LEAST = 0.02, 0.1, {"kW": 0.1, "MW": 1e-4}
+METERED_SLOTS = 8  # kept for a demand charge, in case a member misses some epochs
 HELD = 0.05  # a source that is this near its setpoint is being held to it
 ROUNDING = 1e-7  # of the largest power; a device that differs from its plan by less follows it
 
@@ -88,13 +89,18 @@ def carried(
     served: MeanPower,
     safe_power: float,
     now: float,
+    metered: bool = False,
 ) -> dict[str, Any]:
-    """`own`, with each device's state carried forward at the power served, or measured."""
+    """`own`, with each device's state carried forward at the power served, or measured.
+
+    If `metered`, it also adds up their mean power in each slot.
+    """
     since, tables = own["time"], list(own["devices"])
     if since is not None and now <= since:
         return own
     readings = padded(own["readings"], len(tables))
     start = now if since is None else max(since, now - MAX_CARRIED * horizon_at(0).slots)
+    drawn = dict(own.get("drawn", ()))
     while start < now:
         horizon = horizon_at(math.floor(start))
         end = min(now, horizon.first + 1)
@@ -109,6 +115,7 @@ def carried(
             if "power" in reading:
                 fresh = min(end, reading["time"] + _fresh(horizon)) - start
                 power += (reading["power"] - power) * max(fresh, 0) / (end - start)
+            drawn[horizon.first] = drawn.get(horizon.first, 0.0) + power * (end - start)
             try:
                 changed = parse_device(tables[index]).carry(
                     horizon, power, (end - start) * horizon.hours
@@ -116,8 +123,10 @@ def carried(
             except InputError:  # a data file has gone; the epoch that follows reports it
                 continue
             tables[index] = tables[index] | changed
+        drawn.setdefault(horizon.first, 0.0)
         start = end
-    return own | {"time": now, "devices": tables}
+    record = {"drawn": [list(pair) for pair in drawn.items()][-METERED_SLOTS:]} if metered else {}
+    return own | {"time": now, "devices": tables} | record
 
 
 def followed(own: dict[str, Any], horizon: Horizon, plan: Plan) -> Vector:
@@ -128,6 +137,9 @@ def followed(own: dict[str, Any], horizon: Horizon, plan: Plan) -> Vector:
             actual = device.follow(horizon, power[index], present)
         except InputError:
             continue
+        planned = plan.devices[index]
+        if device.flexible and (device.phases != planned.phases or device.least > planned.least):
+            actual = 0 * actual  # the plan may overload its new phases, or starve it
         differs = np.abs(actual - power[index]) > ROUNDING * np.abs(actual).max()
         power[index] = np.where(differs, actual, power[index])
     return power

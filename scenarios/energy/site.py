@@ -1,14 +1,16 @@
 """An agent of an energy scenario: its devices behind the shared connection, or on its buses."""
 
 import math
-from dataclasses import dataclass, replace
+import time
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from peerwatt.protocol.algorithms import ALGORITHMS
-from peerwatt.protocol.errors import InfeasibleError
+from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.owner import MeanPower
 from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state import shared
@@ -21,7 +23,9 @@ from peerwatt.scenarios.energy.dc_flow import formulate_area
 from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.energy.tariff import Tariff
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.owner import Formulation, ProblemOwner, operator_changes
+from peerwatt.scenarios.models import MODELS
+from peerwatt.scenarios.models.device import PLAIN_LISTS, TIME_KEYS
+from peerwatt.scenarios.owner import Formulation, ProblemOwner
 from peerwatt.scenarios.schema import MAX_SLOTS, AgentConfig, PublicConfig
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.model import ModelTemplate
@@ -39,12 +43,16 @@ LEAST_LEFT = 1e-3
 
 @dataclass
 class Site(ProblemOwner):
-    """A ledger's `own` holds the `devices` as they stand at `time`, and their `readings`."""
+    """A ledger's `own` holds the `devices` as they stand at `time`, and their `readings`.
+
+    Under a demand charge it also has what they have `drawn` in the last few slots.
+    """
 
     public: PublicConfig
     config: AgentConfig
     folder: Path
     live: bool = True  # whether a rolling horizon follows the clock
+    loaded_at: float = field(default_factory=time.time)
 
     @property
     def rolls(self) -> bool:
@@ -54,11 +62,17 @@ class Site(ProblemOwner):
     def can_relax(self) -> bool:
         return self.config.area is None
 
+    @property
+    def first_window(self) -> int:
+        """A rolling horizon with no start begins in the slot in which it is loaded."""
+        return 0 if self.public.horizon.start else math.floor(self._slots_until(self.loaded_at))
+
     def horizon(self, window: int) -> Horizon:
         table = self.public.horizon
         hours = table.minutes / 60
+        unit, folder, zone = self.public.unit, self.folder, table.timezone
         return Horizon(
-            table.slots, hours, table.start, window, table.rolling, self.public.unit, self.folder
+            table.slots, hours, table.origin, window, table.rolling, unit, folder, timezone=zone
         )
 
     def tariff(self, ledger: Ledger, window: int | None = None, plain: bool = False) -> Tariff:
@@ -72,18 +86,31 @@ class Site(ProblemOwner):
             passed = (ledger.own.get("time") or 0.0) - horizon.first
             horizon.elapsed = min(max(passed, 0.0), 1 - LEAST_LEFT)
         instant = horizon.rolling if public.grid.instant is None else public.grid.instant
-        changes = operator_changes(shared.values(ledger.shared))
-        return Tariff(public, horizon, changes, ledger.series, instant and not plain)
+        return Tariff(
+            public, horizon, shared.values(ledger.shared), ledger.series, instant and not plain
+        )
 
     def first_ledger(self, members: int) -> Ledger:
-        own = {"time": None, "devices": self.config.device, "readings": []}
-        return Ledger(own, shared.counter(shared.ENROLLED, members))
+        settings, tables = shared.counter(shared.ENROLLED, members), self.config.device
+        if window := self.first_window:
+            settings |= shared.counter(shared.WINDOW, window)
+            tables = [self.counted_from(window, table["model"], table) for table in tables]
+        return Ledger({"time": None, "devices": tables, "readings": []}, settings)
+
+    def counted_from(self, window: int, model: str, keys: dict[str, Any]) -> dict[str, Any]:
+        """Keys whose hours count from this window, with hours from the horizon's start."""
+        hours = window * self.public.horizon.minutes / 60
+        times = [
+            key for key in TIME_KEYS if model in MODELS and type(keys.get(key)) in (int, float)
+        ]
+        return keys | {key: keys[key] + hours for key in times}
 
     def formulate(
-        self, ledger: Ledger, worth: float | None = None, plain: bool = False
+        self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0, plain: bool = False
     ) -> Formulation:
         tariff, costed = self.tariff(ledger, plain=plain), self.public.grid.objective == "cost"
         horizon = replace(tariff.horizon, warnings=[], worth=worth, top_price=tariff.price.max())
+        horizon.fairness = fairness
         if costed:
             horizon.urgency = (
                 URGENCY * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
@@ -92,11 +119,15 @@ class Site(ProblemOwner):
         devices = Devices(raw, horizon, costed, ledger.own["readings"])
         if self.config.area:
             return formulate_area(self.config.area, devices)
-        return formulate_connected(tariff, devices, self.config.circuits)
+        last = (
+            rates.moved_on(ledger.plan, horizon.first).devices if ledger.plan and self.rolls else ()
+        )
+        drawn = dict(ledger.own.get("drawn", ())).get(horizon.first, 0.0)
+        return formulate_connected(tariff, devices, self.config.circuits, last, drawn)
 
     def check(self) -> None:
         """Raise InputError for bad keys. A target out of reach is left for the run to report."""
-        devices = self.check_devices(self.config.device, 0)
+        devices = self._configured()
         if devices and devices.key is None:
             ModelTemplate(
                 lambda parameters: devices.build(parameters)[0], devices.parameters
@@ -105,7 +136,8 @@ class Site(ProblemOwner):
     def check_devices(self, tables: list[dict[str, Any]], window: int) -> Devices | None:
         """In this window, and in those that the rest of their lists are for."""
         horizon, costed = self.public.horizon, self.public.grid.objective == "cost"
-        lists = [value for table in tables for value in table.values() if isinstance(value, list)]
+        values = [each for table in tables for key, each in table.items() if key not in PLAIN_LISTS]
+        lists = [value for value in values if isinstance(value, list)]
         period = math.lcm(*(len(each) or 1 for each in lists)) if horizon.rolling else 1
         try:
             devices = Devices(tables, self.horizon(window), costed)
@@ -113,7 +145,16 @@ class Site(ProblemOwner):
                 Devices(tables, self.horizon(window + later), costed)
         except InfeasibleError:
             return None
+        if self.config.area and devices.switched:
+            raise InputError("a grid with lines cannot make on/off decisions")
         return devices
+
+    def switches(self) -> bool:
+        devices = self._configured()
+        return bool(devices and devices.switched)
+
+    def _configured(self) -> Devices | None:
+        return self.check_devices(self.first_ledger(1).own["devices"], self.first_window)
 
     def kinds(self, thorough: bool) -> set[str]:
         if self.config.area:
@@ -121,7 +162,7 @@ class Site(ProblemOwner):
         ledger, kinds = self.first_ledger(1), {"coupled"}
         tariff = self.tariff(ledger, plain=True)
         coupling = tariff.coupling
-        if len(tariff.blocks) == 1 and coupling.peak:
+        if len(tariff.blocks) == 1 and coupling.is_min_max:
             kinds.add("min-max")
         if (
             thorough
@@ -140,7 +181,7 @@ class Site(ProblemOwner):
         if self.config.area:
             return super().check_changes(changes)
         if changes:
-            tariffs.check_changes(self.public, self.horizon(0), changes)
+            tariffs.check_changes(self.public, self.horizon(self.first_window), changes)
 
     def in_force(self, settings: shared.SharedSettings) -> dict[str, Any]:
         return tariffs.in_force(self.public, shared.values(settings))
@@ -162,24 +203,34 @@ class Site(ProblemOwner):
         return [(side, limit) for side, limit in sides if side.member and np.isfinite(limit[0])]
 
     def time_at(self, now: float) -> float:
-        table = self.public.horizon
-        if not (self.rolls and table.start):
-            return 0.0
-        return max((now - table.start.timestamp()) / (table.minutes * 60), 0.0)
+        return self._slots_until(now) if self.rolls else float(self.first_window)
 
     def until_next_window(self, now: float) -> float:
         table = self.public.horizon
-        if not (self.rolls and table.start):
+        if not (self.rolls and (origin := table.origin)):
             return math.inf
         slots = math.floor(self.time_at(now)) + 1
-        return table.start.timestamp() + slots * table.minutes * 60 - now + 1e-3  # just past it
+        return origin.timestamp() + slots * table.minutes * 60 - now + 1e-3  # just past it
+
+    def _slots_until(self, now: float) -> float:
+        table = self.public.horizon
+        if not (table.rolling and (origin := table.origin)):
+            return 0.0
+        return max((now - origin.timestamp()) / (table.minutes * 60), 0.0)
 
     def advance(self, ledger: Ledger, served: MeanPower, now: float) -> dict[str, Any]:
         if not self.rolls:
             return ledger.own
-        return readings.carried(
-            ledger.own, self.horizon, served, self.config.safe_power, self.time_at(now)
-        )
+        safe_power, metered = self.config.safe_power, bool(self.public.grid.demand_charge)
+        now = self.time_at(now)
+        return readings.carried(ledger.own, self.horizon, served, safe_power, now, metered)
+
+    def drawn(self, ledger: Ledger) -> dict[int, float]:
+        now = ledger.own.get("time") or 0.0
+        return {slot: mean for slot, mean in ledger.own.get("drawn", ()) if slot + 1 <= now}
+
+    def month(self, slot: int) -> int:
+        return self.horizon(slot).month(0)
 
     def follow(self, ledger: Ledger, plan: Plan) -> Vector:
         return readings.followed(ledger.own, self.horizon(plan.window), plan)

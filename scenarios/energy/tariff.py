@@ -4,10 +4,14 @@ Usually one block of rows stands for the connection, with its bill and both its 
 for each circuit. On a live site the bill and the limits count different things. The bill counts
 energy, of which less is left in the present slot, and a limit counts the rate at the worst instant.
 The bill and each side of each limit then have a block of their own.
+
+A fuse is three limits, each on the power that one phase carries. A demand charge adds a leading
+block, whose largest row is billed.
 """
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -15,12 +19,13 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
-from peerwatt.protocol.problem import Limit, Side, Vector
+from peerwatt.protocol.problem import PHASES, Limit, Side, Vector
+from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.allowances import shifted
 from peerwatt.protocol.state.series import FileSeries
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.schema import PublicConfig, Series
+from peerwatt.scenarios.schema import Circuit, PublicConfig, Series
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity
 
 GRID_KEYS = ("price", "export_price", "import_limit", "export_limit")
@@ -39,10 +44,36 @@ class Block(NamedTuple):
     lower: Vector
     upper: Vector
     measure: Measure = "power"
+    phase: int = 0  # of a fuse
 
 
 def circuit_key(name: str) -> str:
     return f"circuit.{name}.limit"
+
+
+def fuse_blocks(public: PublicConfig, circuit: Circuit | None, slots: int) -> list[Block]:
+    """For each phase of a circuit's fuse, or of the connection's. None if it has no fuse."""
+    if (amps := (circuit or public.grid).fuse) is None:
+        return []
+    name = f"circuit.{circuit.name}" if circuit else "grid"
+    bound = np.full(slots, amps * power_per_amp(public))
+    keys = {phase: f"{name}.fuse on phase {phase}" for phase in PHASES}
+    return [
+        Block(
+            f"{name}/{phase}",
+            circuit.name if circuit else None,
+            key,
+            key,
+            -bound,
+            bound,
+            phase=phase,
+        )
+        for phase, key in keys.items()
+    ]
+
+
+def power_per_amp(public: PublicConfig) -> float:
+    return public.grid.voltage / {"kW": 1e3, "MW": 1e6}[public.unit]
 
 
 def changeable(public: PublicConfig) -> dict[str, Series | None]:
@@ -105,17 +136,22 @@ class Tariff:
         self.export_price = self._series("grid.export_price", self.price)
         keys = "grid.export_limit", "grid.import_limit"
         grid = Block("grid", None, *keys, -self._series(keys[0], free), self._series(keys[1], free))
-        self.blocks = [grid]
-        self._peak = public.grid.objective == "peak"
-        if self._peak:
-            limited = np.isfinite([grid.lower, grid.upper]).any()
-            self.blocks = [Block("peak", None, "", "", -free, free)] + [grid] * bool(limited)
-        self._guarded = [grid]
+        self._guarded = [grid, *fuse_blocks(public, None, horizon.slots)]
         for each in public.circuit:
             key = circuit_key(each.name)
             limit = self._series(key, free)
-            self.blocks.append(Block(f"circuit.{each.name}", each.name, key, key, -limit, limit))
-            self._guarded.append(self.blocks[-1])
+            self._guarded.append(Block(f"circuit.{each.name}", each.name, key, key, -limit, limit))
+            self._guarded += fuse_blocks(public, each, horizon.slots)
+        self._peak = public.grid.objective == "peak"
+        self.fair = public.grid.fair and not self._peak
+        self.demand_charge = 0.0 if self._peak else public.grid.demand_charge
+        month, highest = self._values.get(shared.PEAK, (None, 0.0))
+        this_month = month is not None and month == horizon.month(0)
+        self.paid_peak = max(public.grid.paid_peak, highest * this_month)
+        peak = [Block("peak", None, "", "", -free, free)] * bool(self._peak or self.demand_charge)
+        limited = [each for each in self._guarded[1:] if each.upper[0] < np.inf]
+        needed = not self._peak or np.isfinite([grid.lower, grid.upper]).any()
+        self.blocks = peak + [grid] * bool(needed) + limited
 
     @cached_property
     def rows(self) -> list[Block]:
@@ -123,9 +159,9 @@ class Tariff:
         if self.horizon.elapsed is None and not self.instant:
             return self.blocks
         free = np.full(self.horizon.slots, np.inf)
-        rows = [
-            self.blocks[0] if self._peak else Block("grid", None, "", "", -free, free, "energy")
-        ]
+        bill = Block("grid", None, "", "", -free, free, "energy")
+        rows = [self.blocks[0] if self._peak else bill]
+        rows = [bill._replace(name="peak")] * bool(self.demand_charge) + rows
         for block in self._guarded:
             sides = [
                 block._replace(lower=-free, measure="most"),
@@ -141,15 +177,25 @@ class Tariff:
         lower = np.concatenate([block.lower for block in self.rows])
         upper = np.concatenate([block.upper for block in self.rows])
         coupling = Coupling.between(lower, upper, slots * self._peak)
-        if not self._peak:
-            coupling.buy[:slots] = self.price * hours
-            # Two separate changes may put the export price above the price. The bill stays convex.
-            coupling.sell[:slots] = np.minimum(self.export_price, self.price) * hours
-        return coupling
+        if self._peak:
+            return coupling
+        billed = slice(slots, 2 * slots) if self.demand_charge else slice(slots)
+        coupling.buy[billed] = self.price * hours
+        coupling.sell[billed] = np.minimum(self.export_price, self.price) * hours  # to stay convex
+        if not self.demand_charge:
+            return coupling
+        return replace(
+            coupling, peak=slots, peak_price=self.demand_charge, paid_peak=self.paid_peak
+        )
 
-    def check(self) -> None:
-        if slots := np.flatnonzero(self.export_price > self.price).tolist():
-            raise InputError(f"grid.export_price: above grid.price in {self.horizon.name(slots)}")
+    @property
+    def warnings(self) -> list[str]:
+        if self._peak or not (slots := np.flatnonzero(self.export_price > self.price).tolist()):
+            return []
+        return [
+            f"grid.export_price is above grid.price in {self.horizon.name(slots)}, which is "
+            "planned as if the two were equal; the bill is the true one"
+        ]
 
     @property
     def limits(self) -> list[Limit]:
@@ -161,10 +207,18 @@ class Tariff:
             if np.isfinite(bound[0])
         ]
 
+    def circuit_limit(self, name: str) -> Vector:
+        """If it has only a fuse, the most that its three phases carry together."""
+        own, *phases = [block.upper for block in self._guarded if block.circuit == name]
+        return own if own[0] < np.inf else np.sum(phases, axis=0)
+
     def sides(self, circuits: Collection[str]) -> list[tuple[Side, Vector]]:
         """With their limits, infinite or not, for an agent that is on these circuits."""
         return [
-            (Side(key, sign, block.circuit is None or block.circuit in circuits), bound)
+            (
+                Side(key, sign, block.circuit is None or block.circuit in circuits, block.phase),
+                bound,
+            )
             for block in self._guarded
             for key, sign, bound in _sides(block)
         ]

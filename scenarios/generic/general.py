@@ -70,7 +70,7 @@ class GeneralOwner(ProblemOwner):
                     raise InputError(f"its {name} has {block.size} entries, not {size}")
                 self._blocks.append(block)
                 parts[name] = (block, "affine" if name == "equality" else "convex")
-        check_convex([*agent.constraints, *self.common], **parts)
+        check_convex([*agent.constraints, *self.common], parts)
         stated = [self._cost, *self._blocks, *agent.constraints, *self.common]
         self.variables = list({v.id: v for each in stated for v in each.variables()}.values())
         if self.x is not None and (other := [v for v in self.variables if v is not self.x]):
@@ -82,7 +82,9 @@ class GeneralOwner(ProblemOwner):
         kinds = {"consensus"} if self.agent.constraints else {"consensus", "consensus-coupled"}
         return kinds if sum(self.rows) else kinds | {"consensus-private"}
 
-    def formulate(self, ledger: Ledger, worth: float | None = None) -> Formulation:
+    def formulate(
+        self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0
+    ) -> Formulation:
         coupling, template = self.rows.coupling(), ModelTemplate(lambda _: self._build())
         form: Any = "coupled" if self.x is None else "consensus"
 

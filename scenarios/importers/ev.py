@@ -28,6 +28,8 @@ def import_sessions(
     limit: float,
     *,
     max_power: float = 7,
+    min_power: float = 0,
+    fair: bool = False,
     minutes: int = 30,
     prices: CsvSeries | None = None,
     columns: ColumnChoices | None = None,
@@ -36,6 +38,10 @@ def import_sessions(
     for flag, value in (("--limit", limit), ("--max-power", max_power)):
         if not 0 < value < math.inf:
             raise InputError(f"{flag} must be a positive number of kW, not {value:g}")
+    if not 0 <= min_power <= max_power:
+        raise InputError(
+            f"--min-power must be from 0 to --max-power ({max_power:g}), not {min_power:g}"
+        )
     if not 1 <= minutes <= 24 * 60:
         raise InputError(f"--minutes must be from 1 to {24 * 60}, not {minutes}")
     columns = columns or ColumnChoices()
@@ -82,13 +88,14 @@ def import_sessions(
         "name": f"{scenario_name(path)[:40]}-{day}",
         "unit": "kW",
         "horizon": {"slots": slots, "minutes": minutes, "start": midnight},
-        "grid": {"import_limit": limit, "price": price},
+        "grid": {"import_limit": limit, "price": price} | ({"fair": True} if fair else {}),
         "agent": [
             {
                 "id": name,
                 "model": "ev",
                 "energy": tidy(session.energy),
                 "max_power": max_power,
+                **({"min_power": min_power} if min_power else {}),
                 "arrive": session.arrive,
                 "depart": session.depart,
                 "shortfall_cost": shortfall_cost,

@@ -4,8 +4,9 @@ from typing import Any
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.checking import convert, unknown
+from peerwatt.scenarios.models.appliance import Appliance
 from peerwatt.scenarios.models.battery import Battery
-from peerwatt.scenarios.models.device import Device
+from peerwatt.scenarios.models.device import Device, are_phases
 from peerwatt.scenarios.models.ev import Ev
 from peerwatt.scenarios.models.generator import Generator
 from peerwatt.scenarios.models.load import Load
@@ -20,6 +21,7 @@ MODELS: dict[str, type[Device]] = {
     "ev": Ev,
     "battery": Battery,
     "thermostat": Thermostat,
+    "appliance": Appliance,
 }
 COMMON_KEYS = ("model", "name", "bus")
 
@@ -30,7 +32,8 @@ def parse_device(raw: dict[str, Any]) -> Device:
         raise InputError(f'model: missing; expected {", ".join(MODELS)} or "file.py:function"')
     if ":" in model:
         keys = {key: value for key, value in raw.items() if key not in COMMON_KEYS}
-        return convert({key: raw[key] for key in COMMON_KEYS if key in raw} | {"keys": keys}, Own)
+        common = [*COMMON_KEYS, *["phases"] * are_phases(raw.get("phases"))]
+        return convert({key: raw[key] for key in common if key in raw} | {"keys": keys}, Own)
     if model not in MODELS:
         raise unknown("model", model, MODELS)
     return convert(raw, MODELS[model])

@@ -2,23 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
-from peerwatt.protocol.problem import Vector
+import numpy as np
+
+from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.live.rates import presence
+from peerwatt.protocol.problem import PHASES, Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.schema import TomlTable
+from peerwatt.scenarios.solving.mover import Dislike
 
 Parameters = Mapping[str, Any]
+Time = float | datetime | None  # a number is hours from the horizon's start
+TIME_KEYS = ("arrive", "depart", "earliest", "latest", "begun")
+PLAIN_LISTS = ("phases", "profile")  # keys whose lists are not by slot of the horizon
 
 # What a best-effort plan pays for missing a target, in multiples of `Horizon.worth` for a unit of
 # power in one slot. The lowest is given up first. Each is above the range of the one before it.
 FINAL_CHARGE = 4.0  # a battery's `final`; it is above any gain from buying low and selling high
 PRICED_CAR = 8.0  # a car with a `shortfall_cost`, to which up to 4 more is added by that cost
 CAR = 16.0  # any other car. This doubles as its shortfall grows to its whole need.
+APPLIANCE = 36.0  # an appliance that has not begun
 COMFORT = 40.0  # a thermostat's band, for each slot that it is outside
 # A model that can miss a target reports by how much as this state, and takes its prices from the
 # parameters "slack_penalty" and "slack_quadratic".
 SLACK = "_slack"
+DISCHARGING = "_discharging"  # a state of any model that has a stay and can supply
+# A model with on/off decisions has parameters that begin so. It reports its switches as the state
+# `SWITCH`, between 0 and 1. Without those parameters, it must allow all that it does with them.
+SWITCHED = "switched"
 
 
 @dataclass
@@ -57,12 +71,23 @@ class Device(TomlTable, frozen=True, kw_only=True):
 
     shared: ClassVar[bool] = True  # whether `build` depends on the parameters alone
     flexible: ClassVar[bool] = False  # whether the guard may move its power toward 0
+    fixed_power: ClassVar[str] = ""  # the parameter that, if given, is its power
+    rigid: ClassVar[bool] = False  # whether its switches leave it no freedom
     # What `POST /measurements` takes, each with the key that it replaces, if any.
     measures: ClassVar[dict[str, str | None]] = {"power": None}
 
     model: str
     name: str | None = None
     bus: str | None = None
+    phases: tuple[int, ...] = PHASES
+
+    def __post_init__(self) -> None:
+        check_phases(list(self.phases))
+
+    @property
+    def least(self) -> float:
+        """It draws nothing, or at least this."""
+        return 0.0
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         """Check the keys and work out what `build` needs. `costed` is false for a peak."""
@@ -80,9 +105,18 @@ class Device(TomlTable, frozen=True, kw_only=True):
         """`build`, with our keys hidden, so that they cannot leak into another device's model."""
         return type(self).build(cast(Self, _NoKeys()) if self.shared else self, horizon, parameters)
 
+    def dislikes(self, horizon: Horizon, parameters: Parameters) -> dict[str, Dislike]:
+        """What it would rather keep small, at no cost: its "power", or a state."""
+        return {}
+
+    def amended(self, horizon: Horizon, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """The keys that change along with these, when its owner sets them."""
+        return {}
+
     def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         """What to report beside the power. It may add to `horizon.warnings`."""
-        return {name: values.tolist() for name, values in outcome.states.items()}
+        states = outcome.states.items()
+        return {name: each.tolist() for name, each in states if not self.shared or name[0] != "_"}
 
     def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
         """Whether the plan that `review` reported on misses its target. It may add a warning."""
@@ -116,3 +150,34 @@ class Device(TomlTable, frozen=True, kw_only=True):
 
     def unplugged(self) -> Self:
         raise NotImplementedError
+
+
+def are_phases(value: Any) -> bool:
+    if not (isinstance(value, list | tuple) and all(type(each) is int for each in value)):
+        return False
+    return 0 < len(value) == len({*value} & {*PHASES})
+
+
+def check_phases(value: Any) -> None:
+    if not are_phases(value):
+        raise InputError(f"phases: expected some of 1, 2 and 3, once each, not {value}")
+
+
+def between(horizon: Horizon, **times: Time) -> tuple[float, float]:
+    """Two keys as hours from the first slot's start. They default to the window's ends."""
+    (first_key, first), (last_key, last) = times.items()
+    begin = 0.0 if first is None else horizon.offset(first_key, first)
+    end = horizon.slots * horizon.hours if last is None else horizon.offset(last_key, last)
+    if end < begin and first is not None and last is not None:
+        raise InputError(f"{last_key}: {last} is before {first_key} = {first}")
+    return begin, end
+
+
+def part_due(horizon: Horizon, arrive: float, depart: float) -> float:
+    """If a rolling window covers a third of what is left of a stay, a third is due in it."""
+    if not horizon.rolling:
+        return 1.0
+    edges = horizon.edges
+    left = depart - max(arrive, edges[0])
+    covered = float(presence(arrive, depart, edges) @ np.diff(edges))
+    return min(covered / left, 1.0) if left > 0 else 0.0

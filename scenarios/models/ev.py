@@ -4,9 +4,12 @@
     efficiency × hours × Σ p_t = energy
 
 With `shortfall_cost` the sum may be lower, and each missing unit of energy costs that much.
+
+With `min_power`, p_t is 0 or at least min_power × that part. The sum may then be higher, by one
+slot at `min_power`, since a full car stops by itself.
 """
 
-from datetime import datetime
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import cvxpy as cp
@@ -22,13 +25,19 @@ from peerwatt.scenarios.models.device import (
     CAR,
     PRICED_CAR,
     SLACK,
+    SWITCHED,
     Device,
     DevicePlan,
     Levels,
     Parameters,
     Resource,
+    Time,
+    between,
+    part_due,
 )
 from peerwatt.scenarios.schema import Fraction, NonNegative
+from peerwatt.scenarios.solving.model import SWITCH
+from peerwatt.scenarios.solving.mover import WASTE, Dislike
 
 FULL_ENOUGH = 1e-3  # a shortfall below this part of the need is within the tolerance: no warning
 # Less than this part of one slot's energy counts as none. A tiny need would distort the census,
@@ -43,13 +52,24 @@ class Ev(Device, frozen=True, kw_only=True):
 
     energy: NonNegative
     max_power: NonNegative
-    arrive: float | datetime | None = None
-    depart: float | datetime | None = None
+    min_power: NonNegative = 0.0
+    arrive: Time = None
+    depart: Time = None
     efficiency: Fraction = 1.0
     shortfall_cost: NonNegative | None = None
+    received: NonNegative = 0.0  # so far, beside `energy`; a share of its need counts both
+
+    @property
+    def least(self) -> float:
+        return self.min_power
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        cap, due = self._stay(horizon)
+        if self.min_power > self.max_power:
+            raise InputError(
+                f"min_power: {self.min_power:g} is above max_power = {self.max_power:g}"
+            )
+        there, due = self._stay(horizon)
+        cap = self.max_power * there
         per_slot = horizon.hours * self.efficiency
         weight = horizon.lengths / horizon.hours
         most = float((cap * weight).sum()) * per_slot
@@ -61,40 +81,78 @@ class Ev(Device, frozen=True, kw_only=True):
                 "as numbers are hours from its start"
             )
         total = min(due, most) / per_slot
-        parameters = {"cap": np.minimum(cap, due / per_slot / weight), "total": total}
-        parameters |= {} if horizon.elapsed is None else {"weight": weight}
+        least = self.min_power * there * (due > 0)
+        parameters = {"cap": np.minimum(cap, np.maximum(due / per_slot / weight, least))}
+        parameters |= {"total": total} | ({} if horizon.elapsed is None else {"weight": weight})
+        if least.any():
+            parameters |= {"surplus": self.min_power, f"{SWITCHED}_least": least}
+            parameters[f"{SWITCHED}_there"] = 1.0 * (least > 0)
         price = self.shortfall_cost if costed else None
         if price is not None:
             parameters |= {"worth": price * per_slot, "owed": price * due}
-        if (worth := horizon.worth) is None:
-            return parameters
-        if price is None:  # cars then fall short by equal parts of their needs
-            growth = CAR * worth / (2 * total) if total else 0.0
-            return parameters | {"slack_penalty": CAR * worth, "slack_quadratic": growth}
+        need, lost = (due + self.received) / per_slot, due / per_slot - total
+        return parameters | self._penalties(horizon, price, need, lost)
+
+    def _penalties(
+        self, horizon: Horizon, price: float | None, need: float, lost: float
+    ) -> dict[str, float]:
+        """Prices that grow with the part of its need that it misses, so that cars miss equal parts.
+
+        `lost` is the part of `need` that its stay could not meet anyway. Both are in power × slots.
+        """
+        worth, per_slot = horizon.worth, horizon.hours * self.efficiency
+        if price is None:
+            if worth is None:
+                return {}
+            growth = CAR * worth / (need - lost) if need > lost else 0.0
+            return {"slack_penalty": CAR * worth, "slack_quadratic": growth / 2}
+        penalty = 0.0
         # An owner who would rather go short than pay the top price has not asked for more.
-        above = PRICED_CAR * worth + 3 * price * per_slot
-        return parameters | {"slack_penalty": above * (price >= horizon.top_price)}
+        if worth is not None and price >= horizon.top_price:
+            penalty = PRICED_CAR * worth + 3 * price * per_slot
+        if not horizon.fairness:
+            return {} if worth is None else {"slack_penalty": penalty}
+        growth = horizon.fairness * (price * per_slot + penalty) / need if need else 0.0
+        return {"slack_penalty": penalty + growth * lost, "slack_quadratic": growth / 2}
 
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
-        power = cp.Variable(horizon.slots)
+        power, states = cp.Variable(horizon.slots), {}
         total = parameters["weight"] @ power if "weight" in parameters else cp.sum(power)
         limits = [power >= 0, power <= parameters["cap"]]
+        if "surplus" in parameters:
+            # It is negative so that the sum's row has entries of one sign, as `fill` needs.
+            states["_surplus"] = surplus = cp.Variable(1)
+            limits += [surplus <= 0, surplus >= -parameters["surplus"]]
+            total = total + cp.sum(surplus)
+        if f"{SWITCHED}_least" in parameters:
+            states[SWITCH] = on = cp.Variable(horizon.slots)
+            limits += [on >= 0, on <= parameters[f"{SWITCHED}_there"]]
+            limits.append(power >= cp.multiply(parameters[f"{SWITCHED}_least"], on))
+            limits.append(power <= cp.multiply(parameters["cap"], on))
         cost = parameters["owed"] - parameters["worth"] * total if "worth" in parameters else 0.0
         if "slack_penalty" in parameters:
-            slack = cp.Variable(1)
-            limits += [
-                slack >= 0,
-                slack <= parameters["total"],
-                total + slack == parameters["total"],
-            ]
-            return Resource(power, cost, limits, {SLACK: slack})
-        if "worth" in parameters:
-            return Resource(power, cost, [*limits, total <= parameters["total"]])
-        return Resource(power, constraints=[*limits, total == parameters["total"]])
+            states[SLACK] = slack = cp.Variable(1)
+            limits += [slack >= 0, slack <= parameters["total"]]
+            limits.append(total + slack == parameters["total"])
+        elif "worth" in parameters:
+            limits.append(total <= parameters["total"])
+        else:
+            limits.append(total == parameters["total"])
+        return Resource(power, cost, limits, states)
+
+    def dislikes(self, horizon: Horizon, parameters: Parameters) -> dict[str, Dislike]:
+        if not parameters["total"]:
+            return {}
+        surplus = {"_surplus": Dislike(WASTE)} if "surplus" in parameters else {}
+        return {"power": Dislike(late=True)} | surplus
+
+    def amended(self, horizon: Horizon, keys: Mapping[str, Any]) -> dict[str, Any]:
+        return {"received": None} if "energy" in keys else {}
 
     def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         delivered = (outcome.power * horizon.lengths).cumsum() * self.efficiency
         due = self._stay(horizon)[1]
+        delivered = np.minimum(delivered, self.energy) if self.min_power else delivered
         shortfall = float(due - delivered[-1])
         if shortfall <= FULL_ENOUGH * due or due == 0:
             shortfall = 0.0
@@ -108,16 +166,13 @@ class Ev(Device, frozen=True, kw_only=True):
         return bool(report["shortfall"])
 
     def stay(self, horizon: Horizon) -> tuple[float, float]:
-        end = horizon.slots * horizon.hours
-        arrive = 0.0 if self.arrive is None else horizon.offset("arrive", self.arrive)
-        depart = end if self.depart is None else horizon.offset("depart", self.depart)
-        if depart < arrive and self.arrive is not None and self.depart is not None:
-            raise InputError(f"depart: {self.depart} is before arrive = {self.arrive}")
-        return arrive, depart
+        return between(horizon, arrive=self.arrive, depart=self.depart)
 
     def carry(self, horizon: Horizon, power: float, hours: float) -> dict[str, Any]:
         left = self.energy - max(power, 0) * hours * self.efficiency
-        return {"energy": left if left > ROUNDING * self.max_power * horizon.hours else 0.0}
+        left = left if left > ROUNDING * self.max_power * horizon.hours else 0.0
+        given = {"received": self.received + self.energy - left} if left < self.energy else {}
+        return {"energy": left} | given
 
     def levels(self, report: dict[str, Any]) -> Levels:
         needed = [self.energy - energy for energy in (0.0, *report.get("delivered", ()))]
@@ -127,13 +182,9 @@ class Ev(Device, frozen=True, kw_only=True):
         return planned if self.max_power else np.zeros(planned.size)
 
     def unplugged(self) -> Self:
-        return replace(self, energy=0.0, max_power=0.0)
+        return replace(self, energy=0.0, max_power=0.0, min_power=0.0)
 
     def _stay(self, horizon: Horizon) -> tuple[Vector, float]:
-        """The most that it can draw in each slot, and the energy due within this horizon."""
-        (arrive, depart), edges = self.stay(horizon), horizon.edges
-        there, due = presence(arrive, depart, edges), self.energy
-        if horizon.rolling:  # if the window covers a third of the stay, a third is due in it
-            left = depart - max(arrive, edges[0])
-            due *= min(float(there @ np.diff(edges)) / left, 1.0) if left > 0 else 0.0
-        return self.max_power * there, due
+        """The part of each slot that it is there, and the energy due within this horizon."""
+        stay = self.stay(horizon)
+        return presence(*stay, horizon.edges), self.energy * part_due(horizon, *stay)

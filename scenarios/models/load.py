@@ -1,6 +1,6 @@
 """A fixed draw: p_t = power_t, which may be negative."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from msgspec.structs import replace
 
@@ -11,6 +11,8 @@ from peerwatt.scenarios.schema import Series
 
 
 class Load(Device, frozen=True, kw_only=True):
+    fixed_power: ClassVar[str] = "power"
+
     power: Series
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from functools import lru_cache
 from pathlib import Path
@@ -14,19 +14,23 @@ from typing import Any, ClassVar
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.device import Device, Parameters, Resource
+from peerwatt.scenarios.models.device import Device, Parameters, Resource, check_phases
+from peerwatt.scenarios.models.relaxing import relaxed
 from peerwatt.scenarios.solving.model import check_convex, expression
 from peerwatt.scenarios.tables.series import CsvSeries
 
 
 class Own(Device, frozen=True, kw_only=True):
     shared: ClassVar[bool] = False
+    rigid: ClassVar[bool] = True
     measures: ClassVar[dict[str, str | None]] = {}
 
     keys: dict[str, Any]
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         parameters = dict(self.keys)
+        if "phases" in parameters and not _takes(self.model, horizon.folder, "phases"):
+            check_phases(parameters.pop("phases"))
         for key, value in self.keys.items():
             if isinstance(value, dict) and "csv" in value:
                 with within(key):
@@ -54,19 +58,30 @@ class Own(Device, frozen=True, kw_only=True):
             if not cost.is_scalar():
                 raise InputError(f"its cost has shape {cost.shape}; sum it over the slots")
             reported = {f"state {name}": (each, "affine") for name, each in states.items()}
-            check_convex(constraints, power=(power, "affine"), cost=(cost, "convex"), **reported)
-            return Resource(power, cost, constraints, states)
+            reported |= {"power": (power, "affine"), "cost": (cost, "convex")}
+            check_convex(constraints, reported, switching=True)
+            return relaxed(Resource(power, cost, constraints, states))
 
 
 def has_default(model: str, folder: Path, key: str) -> bool:
     """Whether the model's function can do without this key."""
+    given = _signature(model, folder)
+    return key not in given or given[key].default is not inspect.Parameter.empty
+
+
+def _takes(model: str, folder: Path, key: str) -> bool:
+    given = _signature(model, folder)
+    return key in given or any(each.kind is each.VAR_KEYWORD for each in given.values())
+
+
+def _signature(model: str, folder: Path) -> Mapping[str, inspect.Parameter]:
     file, _, name = model.rpartition(":")
     path = (folder / file).resolve()
     try:
-        given = inspect.signature(_function(path, path.stat().st_mtime_ns, name)).parameters
+        with redirect_stdout(sys.stderr):
+            return inspect.signature(_function(path, path.stat().st_mtime_ns, name)).parameters
     except Exception:  # building the model says what is wrong with it
-        return True
-    return key not in given or given[key].default is not inspect.Parameter.empty
+        return {}
 
 
 def call(model: str, folder: Path, *arguments: Any, **keys: Any) -> Any:

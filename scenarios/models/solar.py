@@ -10,6 +10,7 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.device import Device, Parameters, Resource
 from peerwatt.scenarios.schema import Series
+from peerwatt.scenarios.solving.mover import WASTE, Dislike
 
 
 class Solar(Device, frozen=True, kw_only=True):
@@ -23,6 +24,10 @@ class Solar(Device, frozen=True, kw_only=True):
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         output = cp.Variable(horizon.slots)
         return Resource(-output, constraints=[output >= 0, output <= parameters["available"]])
+
+    def dislikes(self, horizon: Horizon, parameters: Parameters) -> dict[str, Dislike]:
+        available = parameters["available"]
+        return {"power": Dislike(WASTE, target=-available)} if available.any() else {}
 
     def forecast(self, horizon: Horizon) -> Vector:
         return -horizon.series("available", self.available)

@@ -4,10 +4,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from peerwatt.protocol.errors import InfeasibleError, SolverError
+from peerwatt.protocol.errors import InfeasibleError
+from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
 from peerwatt.scenarios.scenario import Scenario
-from peerwatt.scenarios.solving.general import billed, solve
-from peerwatt.scenarios.solving.model import CVXPY_LOCK, expression
+from peerwatt.scenarios.solving.general import billed
+from peerwatt.scenarios.solving.model import CVXPY_LOCK, SWITCH, expression
+
+TIME_LIMIT = 20.0  # seconds, for the search of on/off decisions
 
 
 def central_problem(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> Any:
@@ -17,7 +20,9 @@ def central_problem(scenario: Scenario, ledgers: dict[str, Any] | None = None) -
         formulation = owner.formulate(
             ledgers[name] if ledgers else owner.first_ledger(len(scenario.owners))
         )
-        model, start = formulation.template.model(), 0
+        model, start = (formulation.exact or formulation.template).model(), 0
+        for switch in [each for key, each in model.outputs.items() if key.endswith(SWITCH)]:
+            constraints.append(switch == cp.Variable(switch.shape, integer=True))
         costs.append(cp.sum(expression(model.cost)))
         constraints += model.constraints
         uses.append(model.use)
@@ -26,25 +31,30 @@ def central_problem(scenario: Scenario, ledgers: dict[str, Any] | None = None) -
     constraints += [
         rows + ends[peer, name] == 0 for (name, peer), rows in ends.items() if name < peer
     ]
-    objective, coupling = cp.sum(cp.hstack(costs)), formulation.coupling
+    coupling = formulation.coupling
     if formulation.form == "consensus":
         agreed = uses[0].size - coupling.size
         constraints += [use[:agreed] == uses[0][:agreed] for use in uses[1:]]
     if coupling.size:
         total = cp.sum(cp.vstack([use[use.size - coupling.size :] for use in uses]), axis=0)
         bill, bounds = billed(coupling, total)
-        objective, constraints = objective + bill, constraints + bounds
-    return cp.Problem(cp.Minimize(objective), constraints)
+        costs, constraints = [*costs, cp.sum(bill)], constraints + bounds
+    return cp.Problem(cp.Minimize(cp.sum(cp.hstack(costs))), constraints)
 
 
-def optimum(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> float | None:
-    """None if there is no plan."""
+def search(
+    scenario: Scenario, ledgers: dict[str, Any] | None = None, seconds: float = TIME_LIMIT
+) -> Central:
     with CVXPY_LOCK:
         try:
             problem = central_problem(scenario, ledgers)
         except InfeasibleError:
-            return None
-        status = solve(problem, prefer_simplex=problem.is_qp() and problem.objective.expr.is_pwl())
-    if status == cp.UNBOUNDED:
-        raise SolverError("the central problem has no minimum; give every variable bounds")
-    return float(problem.value) if status == cp.OPTIMAL else None
+            return Central.exactly(None)
+        if problem.is_mixed_integer():
+            return solve_mixed(problem, seconds)
+        return Central.exactly(solve_convex(problem))
+
+
+def optimum(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> float | None:
+    """None if no plan was found. With on/off decisions, the best within the time limit."""
+    return search(scenario, ledgers).objective

@@ -8,30 +8,27 @@ from msgspec.structs import replace
 
 from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.live import rates
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import PHASES, Vector
 from peerwatt.protocol.progress import Progress
 from peerwatt.protocol.state.ledger import Plan
-from peerwatt.protocol.stop.certificate import GROSS_COST_FLOOR, PRICED_ENERGY_FLOOR
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
-from peerwatt.scenarios.energy.tariff import Tariff, circuit_key
+from peerwatt.scenarios.energy.tariff import Tariff, circuit_key, power_per_amp
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.results import central
 from peerwatt.scenarios.results.fields import (
     EXIT_CODES,
     AgentResult,
     CircuitResult,
+    FuseResult,
     GridResult,
     HorizonResult,
     LineResult,
-    Reference,
 )
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
 FULL = 1e-4  # a line within this part of its limit is named as full
 NOTICEABLE = 2  # tolerances; a smaller excess over a limit is the method's, and not the cars'
-LEAST_SIZE = 1e-6  # of the costs, for a problem in which nothing moves or costs anything
 
 
 def collect(
@@ -81,71 +78,88 @@ def collect(
     )
     site = next(iter(scenario.owners.values()))
     if isinstance(site, Site):
-        horizon = site.horizon(next(iter(plans.values())).window if plans else 0)
-        result.horizon = HorizonResult(
-            horizon.slots, scenario.public.horizon.minutes, horizon.start
-        )
+        horizon = site.horizon(next(iter(plans.values())).window if plans else site.first_window)
+        minutes = scenario.public.horizon.minutes
+        result.horizon = HorizonResult(horizon.slots, minutes, horizon.start, horizon.timezone)
         if site.config.area and details:
             _add_lines(result, scenario, site, details)
         elif details:
-            _add_grid(result, scenario, site, horizon.first, next(iter(details.values()))["prices"])
+            _add_grid(result, scenario, Tariff(scenario.public, horizon, {}), plans)
             if best_effort:
-                _judge_best_effort(result)
+                _judge_best_effort(result, plans)
+            elif result.objective is not None:
+                result.objective -= export_premium(result)
             _warn_of_rates(result, horizon, plans)
     return result
 
 
 def _add_grid(
-    result: Result, scenario: Scenario, site: Site, window: int, prices: dict[str, Any]
+    result: Result, scenario: Scenario, tariff: Tariff, plans: Mapping[str, Plan]
 ) -> None:
-    tariff = Tariff(scenario.public, site.horizon(window), {})
-    blocks = {block.name: block for block in tariff.blocks}
-    result.price = np.sum(
-        [prices[name] for name in ("peak", "grid") if name in prices], axis=0
-    ).tolist()
+    public, prices = scenario.public, next(iter(plans.values())).details["prices"]
+    blocks, nothing = {block.name: block for block in tariff.blocks}, np.zeros(tariff.horizon.slots)
+
+    def fuse_of(name: str, amps: float | None, members: list[str]) -> FuseResult | None:
+        if amps is None:
+            return None
+        per_amp = power_per_amp(public)
+        currents = [(_drawn(plans, members, 1, k) / per_amp).tolist() for k in PHASES]
+        return FuseResult(amps, per_amp, currents, [prices[f"{name}/{k}"] for k in PHASES])
+
+    def price_of(name: str, fuse: FuseResult | None) -> Vector:
+        """For a device on all three phases."""
+        on_fuse = np.mean(fuse.prices, axis=0) if fuse else nothing
+        return np.array(prices.get(name, nothing) + on_fuse)
+
+    fuse = fuse_of("grid", public.grid.fuse, list(plans))
+    result.price = (price_of("grid", fuse) + prices.get("peak", nothing)).tolist()
     sides = (blocks["grid"].upper, -blocks["grid"].lower) if "grid" in blocks else ()
     imports, exports = [
         (side + 0.0).tolist() if np.isfinite(side[0]) else None for side in sides
     ] or (None, None)
     tariffs = tariff.price.tolist(), tariff.export_price.tolist()
-    result.grid = GridResult(scenario.public.grid.objective, *tariffs, imports, exports)
-    for circuit in scenario.public.circuit:
+    result.grid = grid = GridResult(public.grid.objective, *tariffs, imports, exports, fuse)
+    if tariff.demand_charge:
+        grid.demand_charge, grid.paid_peak = tariff.demand_charge, tariff.paid_peak
+    if fuse or tariff.demand_charge:
+        grid.limit_price = prices.get("grid", nothing.tolist())
+    for circuit in public.circuit:
         members, name = list(dict.fromkeys(circuit.members)), f"circuit.{circuit.name}"
-        power = np.sum([result.agents[member].power for member in members], axis=0)
+        power = np.sum([result.agents[member].power for member in members], axis=0).tolist()
+        fuse, limit = fuse_of(name, circuit.fuse, members), tariff.circuit_limit(circuit.name)
         result.circuits[circuit.name] = CircuitResult(
-            members, blocks[name].upper.tolist(), power.tolist(), prices[name]
+            members, limit.tolist(), power, price_of(name, fuse).tolist(), fuse
         )
 
 
-def _judge_best_effort(result: Result) -> None:
+def export_premium(result: Result) -> float:
+    """What export prices above the price earn beyond what was planned."""
+    grid, horizon = result.grid, result.horizon
+    if not (grid and horizon and grid.objective == "cost"):
+        return 0.0
+    total, hours = result.total, horizon.minutes / 60
+    return grid.bill(total, hours, as_planned=True) - grid.bill(total, hours)
+
+
+def _judge_best_effort(result: Result, plans: Mapping[str, Plan]) -> None:
     """The agents minimised penalties too, and traded against the limits. Report the plan itself."""
     assert result.grid is not None and result.horizon is not None
-    grid, total = result.grid, np.array(result.total)
-    price = np.where(total > 0, grid.price, grid.export_price)
-    bill = float(price @ total) * result.horizon.minutes / 60
+    bill = result.grid.bill(result.total, result.horizon.minutes / 60)
     cost = sum(agent.cost for agent in result.agents.values()) + bill
-    result.objective = float(total.max()) if grid.objective == "peak" else cost
-    powers = {name: np.array(agent.power) for name, agent in result.agents.items()}
-    over = max((excess.max() for _, excess in _excesses(result, powers, powers)), default=0.0)
-    moved = float(np.abs(list(powers.values())).sum(axis=0).max())
+    result.objective = max(result.total) if result.grid.objective == "peak" else cost
+    over = max((excess.max() for _, excess in _excesses(result, plans)), default=0.0)
+    moved = float(np.abs([plan.power for plan in plans.values()]).sum(axis=0).max())
     result.violation = max(float(over), 0.0) / (moved or 1.0)
 
 
 def _warn_of_rates(result: Result, horizon: Horizon, plans: Mapping[str, Plan]) -> None:
     """Without `grid.instant` the limits hold only for the slots' means."""
-    if result.status != "converged" or next(iter(plans.values())).instant:
+    if not result.agreed or next(iter(plans.values())).instant:
         return
-    most, least = (
-        {
-            name: sign
-            * rates.draws(replace(plan, instant=True), rates.planned(plan), sign).sum(axis=0)
-            for name, plan in plans.items()
-        }
-        for sign in (1, -1)
-    )
-    noise = NOTICEABLE * result.tolerance * float(np.abs(list(most.values())).sum(axis=0).max())
-    for key, excess in _excesses(result, most, least):
-        if slots := np.flatnonzero(excess > noise).tolist():
+    plans = {name: replace(plan, instant=True) for name, plan in plans.items()}
+    moved = np.abs([_drawn(plans, [name], 1) for name in plans]).sum(axis=0)
+    for key, excess in _excesses(result, plans):
+        if slots := np.flatnonzero(excess > NOTICEABLE * result.tolerance * moved.max()).tolist():
             result.warnings.append(
                 f"{key} holds for each slot's mean, but cars that are there for part of "
                 f"{horizon.name(slots)} can pass it by up to {excess.max():.3g} {horizon.unit}; "
@@ -153,20 +167,30 @@ def _warn_of_rates(result: Result, horizon: Horizon, plans: Mapping[str, Plan]) 
             )
 
 
-def _excesses(
-    result: Result, most: Mapping[str, Vector], least: Mapping[str, Vector]
-) -> Iterator[tuple[str, Vector]]:
-    """By how much each limit is passed, when each agent draws between `least` and `most`."""
+def _excesses(result: Result, plans: Mapping[str, Plan]) -> Iterator[tuple[str, Vector]]:
+    """By how much each limit is passed."""
     assert result.grid is not None
-    limits: list[tuple[str, list[str], list[float] | None, list[float] | None]]
-    limits = [("grid.import_limit", list(most), result.grid.import_limit, None)]
-    limits.append(("grid.export_limit", list(most), None, result.grid.export_limit))
-    limits += [(circuit_key(k), c.members, c.limit, c.limit) for k, c in result.circuits.items()]
-    for key, members, drawing, supplying in limits:
-        if drawing:
-            yield key, np.sum([most[name] for name in members], axis=0) - drawing
-        if supplying:
-            yield key, -np.sum([least[name] for name in members], axis=0) - supplying
+    grid, everyone = result.grid, list(plans)
+    limits = [("grid.import_limit", everyone, 1, grid.import_limit)]
+    limits.append(("grid.export_limit", everyone, -1, grid.export_limit))
+    fuses = [("grid", everyone, grid.fuse)]
+    for name, circuit in result.circuits.items():
+        limits += [(circuit_key(name), circuit.members, sign, circuit.limit) for sign in (1, -1)]
+        fuses.append((f"circuit.{name}", circuit.members, circuit.fuse))
+    for key, members, sign, limit in limits:
+        if limit:
+            yield key, _drawn(plans, members, sign) - limit
+    for name, members, fuse in fuses:
+        if fuse:
+            drawn = [_drawn(plans, members, sign, phase) for sign in (1, -1) for phase in PHASES]
+            yield f"{name}.fuse", np.max(drawn, axis=0) - fuse.amps * fuse.power_per_amp
+
+
+def _drawn(plans: Mapping[str, Plan], members: list[str], sign: int, phase: int = 0) -> Vector:
+    """What these agents put against a limit."""
+    draws = [rates.draws(plans[each], rates.planned(plans[each]), sign, phase) for each in members]
+    total: Vector = np.concatenate(draws).sum(axis=0)
+    return total
 
 
 def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str, Any]) -> None:
@@ -192,29 +216,3 @@ def _add_lines(result: Result, scenario: Scenario, site: Site, details: dict[str
         )
         result.reason = f"{result.reason}: the closest plan is {apart:.4g} {result.unit}h off"
         result.reason += f"; full are {first_few(full)}" if full else "; no line is full"
-
-
-def size_of_costs(result: Result, optimum: float) -> float:
-    """What errors are relative to: the optimum, or more where costs cancel or are all but 0."""
-    moved = float(np.abs([agent.power for agent in result.agents.values()]).sum())
-    gross = sum(abs(agent.cost) for agent in result.agents.values())
-    price = float(np.abs(result.price).mean()) if result.price else 0.0
-    if result.grid and result.horizon:
-        hours, tariff = result.horizon.minutes / 60, np.abs(result.grid.price)
-        gross += float(tariff @ np.abs(result.total)) * hours
-        price = max(price, float(tariff.max())) * hours
-    return max(
-        abs(optimum), GROSS_COST_FLOOR * gross, PRICED_ENERGY_FLOOR * price * moved, LEAST_SIZE
-    )
-
-
-def verify(result: Result, scenario: Scenario) -> None:
-    """Solve centrally too, and record whether that agrees with the result."""
-    optimum, error = central.optimum(scenario), None
-    if optimum is not None and result.objective is not None:
-        error = abs(result.objective - optimum) / size_of_costs(result, optimum)
-    agrees = {
-        "converged": error is not None and error <= result.tolerance,
-        "infeasible": optimum is None,
-    }.get(result.status, True)
-    result.reference = Reference(optimum, error, agrees)

@@ -1,14 +1,17 @@
 """The fields of a result, as `result.json` holds them."""
 
-from datetime import datetime, timedelta
+from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from peerwatt.protocol.progress import Check
+from peerwatt.scenarios.tables.zones import later, parse_zone
 
 FORMAT = 1
-EXIT_CODES = {"converged": 0, "infeasible": 3, "not-converged": 4}
+EXIT_CODES = {"converged": 0, "feasible": 0, "infeasible": 3, "not-converged": 4}
 
 
 class AgentResult(msgspec.Struct, omit_defaults=True):
@@ -18,11 +21,19 @@ class AgentResult(msgspec.Struct, omit_defaults=True):
     values: dict[str, Any] = {}  # a general problem's variables, by name
 
 
-class CircuitResult(msgspec.Struct):
+class FuseResult(msgspec.Struct):
+    amps: float
+    power_per_amp: float
+    currents: list[list[float]]  # by phase and slot
+    prices: list[list[float]]  # the same, for a unit of energy on that phase
+
+
+class CircuitResult(msgspec.Struct, omit_defaults=True):
     members: list[str]
     limit: list[float]
     power: list[float]
     price: list[float]  # on top of the grid's
+    fuse: FuseResult | None = None
 
 
 class LineResult(msgspec.Struct):
@@ -32,12 +43,22 @@ class LineResult(msgspec.Struct):
     flow: list[float]
 
 
-class GridResult(msgspec.Struct):
+class GridResult(msgspec.Struct, omit_defaults=True):
     objective: str
     price: list[float]
     export_price: list[float]
     import_limit: list[float] | None
     export_limit: list[float] | None
+    fuse: FuseResult | None = None
+    demand_charge: float = 0.0
+    paid_peak: float = 0.0
+    limit_price: list[float] = []  # the result's price, without the fuse's or the peak's
+
+    def bill(self, total: Sequence[float], hours: float, as_planned: bool = False) -> float:
+        """`as_planned` takes an export price above the price to be equal to it."""
+        sell = np.minimum(self.export_price, self.price) if as_planned else self.export_price
+        energy = float(np.where(np.array(total) > 0, self.price, sell) @ total) * hours
+        return energy + self.demand_charge * max(max(total) - self.paid_peak, 0.0)
 
     @property
     def island(self) -> bool:
@@ -46,16 +67,23 @@ class GridResult(msgspec.Struct):
         )
 
 
-class HorizonResult(msgspec.Struct):
+class HorizonResult(msgspec.Struct, omit_defaults=True):
     slots: int
     minutes: float
     start: datetime | None
+    timezone: str | None = None
+
+    def moment(self, slot: int) -> datetime | None:
+        """When this slot begins, on the site's clock."""
+        zone = parse_zone(self.timezone) if self.timezone else None
+        return self.start and later(self.start, slot * self.minutes / 60, zone)
 
 
-class Reference(msgspec.Struct):
-    objective: float | None  # None if the central problem is infeasible
+class Reference(msgspec.Struct, omit_defaults=True):
+    objective: float | None  # None if the central solve found no plan
     error: float | None
     agrees: bool
+    unfinished: bool = False  # its search of on/off decisions ended before it had a proof
 
 
 class ResultFields(msgspec.Struct, kw_only=True):
@@ -92,6 +120,11 @@ class ResultFields(msgspec.Struct, kw_only=True):
         return self.status == "converged"
 
     @property
+    def agreed(self) -> bool:
+        """Whether it is a plan to follow: `converged`, or `feasible` with on/off decisions."""
+        return self.status in ("converged", "feasible")
+
+    @property
     def total(self) -> list[float]:
         """All agents' power, by slot."""
         return [sum(slot) for slot in zip(*(a.power for a in self.agents.values()), strict=True)]
@@ -102,9 +135,7 @@ class ResultFields(msgspec.Struct, kw_only=True):
         horizon = self.horizon
         if horizon is None or horizon.start is None:
             return None
-        return [
-            horizon.start + timedelta(minutes=horizon.minutes * k) for k in range(horizon.slots)
-        ]
+        return [moment for slot in range(horizon.slots) if (moment := horizon.moment(slot))]
 
     def table(self) -> dict[str, list[Any]]:
         """The schedule, column by column: `pandas.DataFrame(result.table())` takes it as it is.

@@ -1,7 +1,7 @@
 """`Result.plot`."""
 
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import UTC, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from peerwatt.scenarios.results.fields import ResultFields
 from peerwatt.scenarios.results.stacking import COLOURS, layers
+from peerwatt.scenarios.tables.zones import parse_zone
 
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
@@ -103,11 +104,13 @@ def _time_axis(axes: Axes, result: ResultFields) -> Any:
     edges: Any = np.arange(result.horizon.slots + 1) * minutes / 60
     axes.set_xlabel("hours from the start")
     if start:
-        clock = start.replace(tzinfo=None)  # the scenario's own clock, not this machine's
-        edges = dates.date2num([clock + timedelta(hours=each) for each in edges])
-        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        axes.set_xlabel(f"time ({start.tzname()})" if start.tzinfo else "time")
+        # The scenario's own clock, not this machine's. matplotlib takes a naive time as UTC.
+        name = result.horizon.timezone
+        zone = (parse_zone(name) if name else None) or start.tzinfo or UTC
+        edges = dates.date2num([start + timedelta(hours=each) for each in edges])
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+        axes.set_xlabel(f"time ({name or start.tzname()})" if start.tzinfo else "time")
     axes.set_xlim(edges[0], edges[-1])
     return edges
 

@@ -13,11 +13,17 @@ import piqp
 import scipy.sparse
 
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.solving.program import Program, Triplets
+from peerwatt.scenarios.solving.program import Indices, Program, Triplets
 
 _EQUALITY = 5  # DAQP's code for it
 _SNAP = 1e-9  # an interior-point solution this close to a bound is moved onto it
 _FILL_TOLERANCE = 1e-9  # relative; an amount this far out of range is put down to rounding
+MILP_OPTIONS = {
+    "presolve": "on",
+    "mip_rel_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than the rest of a car's search
+}
 
 
 class Region(NamedTuple):
@@ -123,16 +129,59 @@ class Lp:
     def solve(self, linear: Vector) -> Vector | None:
         assert linear.size == self._columns.size  # highspy does not check
         self._highs.changeColsCost(linear.size, self._columns, linear)
-        if self._highs.run() == highspy.HighsStatus.kError:
-            # Other code ran HiGHS on this thread with more workers; that count cannot change now.
-            self._highs.setOptionValue("threads", 0)
-            self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if self._run() != highspy.HighsModelStatus.kOptimal:
             return None
         return np.array(self._highs.getSolution().col_value)
 
     def multipliers(self) -> Vector:
         return -np.array(self._highs.getSolution().row_dual)
+
+    def cap(self, linear: Vector, most: float) -> None:
+        """From now on, linear·x ≤ most."""
+        used = np.flatnonzero(linear).astype(np.int32)
+        self._highs.addRow(-np.inf, most, used.size, used, linear[used])
+
+    def set_bounds(self, columns: Indices, low: Vector, high: Vector) -> None:
+        self._highs.changeColsBounds(columns.size, columns.astype(np.int32), low, high)
+
+    def _run(self) -> Any:
+        if self._highs.run() == highspy.HighsStatus.kError:
+            # Other code ran HiGHS on this thread with more workers; that count cannot change now.
+            self._highs.setOptionValue("threads", 0)
+            self._highs.run()
+        return self._highs.getModelStatus()
+
+
+class Search(NamedTuple):
+    x: Vector | None  # the best solution found
+    bound: float  # no solution costs less; infinite if there is none
+
+
+class Milp(Lp):
+    """HiGHS's branch and cut. Its limit is on nodes, not on time, so that runs repeat."""
+
+    def __init__(self, region: Region, integer: Indices) -> None:
+        super().__init__(region)
+        self._integer = integer.astype(np.int32)
+        whole = np.full(integer.size, highspy.HighsVarType.kInteger.value, np.uint8)
+        self._highs.changeColsIntegrality(integer.size, self._integer, whole)
+        for option, value in MILP_OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+
+    def search(self, linear: Vector, start: Vector | None, nodes: int, gap: float) -> Search:
+        """`start` has values for the integer variables. `gap` is in units of the cost."""
+        highs = self._highs
+        highs.setOptionValue("mip_max_nodes", nodes)
+        highs.setOptionValue("mip_abs_gap", gap)
+        highs.changeColsCost(linear.size, self._columns, linear)
+        if start is not None:
+            highs.setSolution(start.size, self._integer, start)
+        if self._run() == highspy.HighsModelStatus.kInfeasible:
+            return Search(None, math.inf)
+        info = highs.getInfo()
+        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible.value:
+            return Search(None, -math.inf)
+        return Search(np.array(highs.getSolution().col_value), info.mip_dual_bound)
 
 
 def fill(program: Program, linear: Vector) -> Vector | None:

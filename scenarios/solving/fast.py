@@ -28,12 +28,12 @@ def local_solver(template: ModelTemplate) -> tuple["FastLocal | GeneralLocal", L
         program = program.presolved()
     except InfeasibleError:
         raise InfeasibleError(template.diagnose()) from None
-    return FastLocal(template, program.equilibrated()), layout
+    return FastLocal(template, program.equilibrated().showing_x()), layout
 
 
 class FastLocal:
     def __init__(self, template: ModelTemplate, program: Program) -> None:
-        self._template, self._program = template, program
+        self._template, self.program = template, program
         self._curvature = program.curvature
         self._separable = self._curvature is not None and not program.row_low.size
         self._held: tuple[Coupling, float] | None = None
@@ -44,7 +44,7 @@ class FastLocal:
 
     @property
     def quick(self) -> bool:
-        return self._program.q.size <= MAX_QUICK and self.fallbacks < SLOW_AFTER_FALLBACKS
+        return self.program.q.size <= MAX_QUICK and self.fallbacks < SLOW_AFTER_FALLBACKS
 
     @property
     def strictly_convex(self) -> bool:
@@ -52,7 +52,7 @@ class FastLocal:
 
     @property
     def is_unit(self) -> bool:
-        program = self._program
+        program = self.program
         one_each = program.U.row_counts().max() <= 1 and program.U.value.size == program.q.size
         return bool(
             self._separable
@@ -63,7 +63,7 @@ class FastLocal:
 
     def set_share(self, share: Coupling, power: float) -> None:
         self._held, self._unit = (share, power), min(self.scales.power or power, power)
-        self._prox = Prox(self._program, share, self._unit)
+        self._prox = Prox(self.program, share, self._unit)
         for stale in ("_general", "_lp", "_qp", "_minimax"):
             vars(self).pop(stale, None)
 
@@ -80,20 +80,20 @@ class FastLocal:
         return self._general.multipliers()
 
     def minimax(self, offset: Vector) -> tuple[float, Vector]:
-        self._minimax.limit_first_rows(-(offset + self._program.use0) / self._unit)
-        x = self._minimax.solve(np.append(np.zeros(self._program.q.size), 1.0))
+        self._minimax.limit_first_rows(-(offset + self.program.use0) / self._unit)
+        x = self._minimax.solve(np.append(np.zeros(self.program.q.size), 1.0))
         if x is None:
             answer = self._fall_back().minimax(offset)
             self._last = self._general.point()
             return answer
-        self._last = self._at(x[:-1] * self._unit)
+        self._last = self.program.at(x[:-1] * self._unit)
         return x[-1] * self._unit, self._minimax.multipliers()[: offset.size]
 
     def point(self) -> Point:
-        return self._last or self._at(self._prox.x)
+        return self._last or self.program.at(self._prox.x)
 
     def respond(self, price: Vector) -> Point | None:
-        program = self._program
+        program = self.program
         linear = program.q + program.U.transposed_times(price)
         if not program.P.value.size:
             x = self._vertex(linear)
@@ -104,24 +104,23 @@ class FastLocal:
             solver, size = self._qp
             x = solver.solve(linear / size)
             x = None if x is None else x * self._unit
-        return self._fall_back().respond(price) if x is None else self._at(x)
+        return self._fall_back().respond(price) if x is None else self.program.at(x)
 
     def min_along(self, direction: Vector) -> float:
-        x = self._vertex(self._program.U.transposed_times(direction))
+        x = self._vertex(self.program.U.transposed_times(direction))
         return (
             self._fall_back().min_along(direction)
             if x is None
-            else float(direction @ self._at(x).use)
+            else float(direction @ self.program.at(x).use)
         )
 
     def extent(self) -> tuple[Vector, Vector]:
-        program, use = self._program, self._program.U
-        ends = use.value * np.array([program.low, program.high])[:, use.column]
-        low, high = (np.bincount(use.row, end, use.shape[0]) for end in np.sort(ends, axis=0))
+        program = self.program
+        low, high = program.U.span(program.low, program.high)
         return program.use0 + low, program.use0 + high
 
     def unit(self) -> GeneratingUnit:
-        program, output = self._program, self._program.U._replace(value=-self._program.U.value)
+        program, output = self.program, self.program.U._replace(value=-self.program.U.value)
         assert self._curvature is not None
         # Equilibration has made each variable the output itself.
         parts = (program.low, program.high, program.q, self._curvature)
@@ -132,17 +131,11 @@ class FastLocal:
             high,
             linear,
             curvature,
-            lambda p: self._at(output.transposed_times(p)),
+            lambda p: self.program.at(output.transposed_times(p)),
         )
 
-    def _at(self, x: Vector) -> Point:
-        program = self._program
-        x = np.minimum(np.maximum(x, program.low), program.high)
-        use, details = program.U.times(x) + program.use0, program.D.times(x) + program.details0
-        return Point(program.cost(x), use, details)
-
     def _vertex(self, linear: Vector) -> Vector | None:
-        program = self._program
+        program = self.program
         x: Vector | None
         if not program.row_low.size:
             x = np.where(linear > 0, program.low, np.where(linear < 0, program.high, 0.0))
@@ -154,7 +147,7 @@ class FastLocal:
         return None if found is None else found * self._unit
 
     def _region(self) -> Region:
-        program = self._program
+        program = self.program
         bounds = (program.row_low, program.row_high, program.low, program.high)
         return Region(program.A, *(bound / self._unit for bound in bounds))
 
@@ -165,12 +158,12 @@ class FastLocal:
     @cached_property
     def _qp(self) -> tuple[SparseQp, float]:
         size = self.scales.price or 1.0
-        return SparseQp(self._region(), self._program.P.sparse() * self._unit / size), size
+        return SparseQp(self._region(), self.program.P.sparse() * self._unit / size), size
 
     @cached_property
     def _minimax(self) -> Lp:
         """The epigraph LP. It adds a variable `level`, and a leading row use − level per slot."""
-        use, (own, row_low, row_high, low, high) = self._program.U, self._region()
+        use, (own, row_low, row_high, low, high) = self.program.U, self._region()
         slots, columns = use.shape
         matrix = Triplets(
             np.concatenate([use.row, np.arange(slots), own.row + slots]),
@@ -194,7 +187,7 @@ class FastLocal:
         return self._general
 
     def _measure(self) -> Scales:
-        program = self._program
+        program = self.program
         largest = np.maximum(np.abs(program.low), np.abs(program.high))
         if not np.isfinite(largest[program.U.column]).all() and not self._template.power:
             return self._general.measure()  # the bounds are implicit, so finding them needs solves

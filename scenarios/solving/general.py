@@ -38,7 +38,9 @@ def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
     if (kinked := np.flatnonzero(coupling.sell < coupling.buy)).size:
         bill += (coupling.buy - coupling.sell)[kinked] @ cp.pos(total[kinked])
     if coupling.peak:
-        bill += cp.max(total[: coupling.peak])
+        top = cp.max(total[: coupling.peak])
+        billed = top if coupling.is_min_max else cp.pos(top - coupling.paid_peak)
+        bill += coupling.peak_price * billed
     if coupling.overload_price < math.inf:
         for sign, bound in ((1, coupling.upper), (-1, coupling.lower)):
             if (rows := np.flatnonzero(np.isfinite(bound))).size:

@@ -15,6 +15,7 @@ from peerwatt.protocol.problem import Vector
 CVXPY_LOCK = threading.RLock()
 
 Layout = dict[str, tuple[int, ...]]
+SWITCH = "_switch"  # an output whose name ends so must be whole numbers; see `mover.py`
 
 
 @dataclass
@@ -74,7 +75,13 @@ def unpacked(layout: Layout, details: Vector) -> dict[str, Vector]:
     return named
 
 
-def check_convex(constraints: Iterable[Any], **parts: tuple[Any, str]) -> None:
+def is_integer(variable: Any) -> bool:
+    return any(variable.attributes[kind] is not False for kind in ("integer", "boolean"))
+
+
+def check_convex(
+    constraints: Iterable[Any], parts: Mapping[str, tuple[Any, str]], switching: bool = False
+) -> None:
     """Refuse what no method here can solve, naming the expression.
 
     Each of `parts` is an expression and the curvature that it must have.
@@ -92,14 +99,28 @@ def check_convex(constraints: Iterable[Any], **parts: tuple[Any, str]) -> None:
         named.append(constraint)
     for part in named:
         for variable in part.variables():
-            if variable.attributes["integer"] or variable.attributes["boolean"]:
-                raise InputError(f"the variable {variable.name()} is integer, in {_short(part)}")
+            if is_integer(variable) and not switching:
+                raise InputError(
+                    f"the variable {variable.name()} is integer, in {_short(part)}; only the "
+                    "devices of an energy scenario can make on/off decisions"
+                )
         for constant in part.constants():
             if np.isnan(abs(constant.value).max()):
                 raise InputError(f"there is a NaN in {_short(part)}")
         for parameter in part.parameters():
             if parameter.value is None:
                 raise InputError(f"the parameter {parameter.name()} has no value")
+
+
+def check_linear(cost: Any, constraints: Iterable[Any]) -> None:
+    """For a model with integer variables. Absolute values and maxima count as linear."""
+    linear = (cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg)
+    curved = [] if cost.is_pwl() else [f"its cost {_short(cost)}"]
+    for each in constraints:
+        if not (isinstance(each, linear) and all(part.is_pwl() for part in each.args)):
+            curved.append(f"the constraint {_short(each)}")
+    if curved:
+        raise InputError(f"it has integer variables, so it must be linear, but {curved[0]} is not")
 
 
 def _culprit(part: Any) -> str:

@@ -8,11 +8,12 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from peerwatt.protocol.errors import InfeasibleError
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import Point, Vector
 
 FEASIBILITY_TOLERANCE = 1e-9  # relative; bounds that cross by less are rounding, not infeasibility
 
 Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 
 class Triplets(NamedTuple):
@@ -39,6 +40,27 @@ class Triplets(NamedTuple):
         row, column = (rows.cumsum() - 1)[self.row[kept]], (columns.cumsum() - 1)[self.column[kept]]
         shape = int(np.count_nonzero(rows)), int(np.count_nonzero(columns))
         return Triplets(row, column, self.value[kept], shape)
+
+    @classmethod
+    def identity(cls, size: int) -> "Triplets":
+        return cls(np.arange(size), np.arange(size), np.ones(size), (size, size))
+
+    def above(self, *others: "Triplets") -> "Triplets":
+        """All their rows, in one matrix that is as wide as the widest."""
+        parts = (self, *others)
+        starts = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        return Triplets(
+            np.concatenate([part.row + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.column for part in parts]),
+            np.concatenate([part.value for part in parts]),
+            (starts[-1], max(part.shape[1] for part in parts)),
+        )
+
+    def span(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+        """The least and the most of each row's product with an x within these bounds."""
+        ends = np.sort(self.value * np.array([low, high])[:, self.column], axis=0)
+        least, most = (np.bincount(self.row, end, self.shape[0]).astype(float) for end in ends)
+        return least, most
 
     def scaled(self, rows: Vector, columns: Vector) -> "Triplets":
         return self._replace(value=self.value * rows[self.row] * columns[self.column])
@@ -88,6 +110,19 @@ class Program:
 
     def cost(self, x: Vector) -> float:
         return float(x @ (self.q + self.P.times(x) / 2)) + self.constant
+
+    def at(self, x: Vector) -> Point:
+        x = np.minimum(np.maximum(x, self.low), self.high)
+        return Point(self.cost(x), self.U.times(x) + self.use0, self.D.times(x) + self.details0)
+
+    def showing_x(self) -> "Program":
+        """With the variables after the details, so that a `Point` can be taken up again."""
+        shown = self.D.above(Triplets.identity(self.q.size))
+        return replace(self, D=shown, details0=np.pad(self.details0, (0, self.q.size)))
+
+    def fixing(self, fixed: Mask, x: Vector) -> "Program":
+        """With bounds that hold these variables at their values in x."""
+        return replace(self, low=np.where(fixed, x, self.low), high=np.where(fixed, x, self.high))
 
     def presolved(self) -> "Program":
         """Rows with one entry become bounds, and variables that cannot move become constants.

@@ -128,8 +128,9 @@ def _share_variables(share: Coupling, live: Mask) -> tuple[NDArray[Any], ...]:
     signs = np.full(rows.size, -1.0)
     signs[count - peak.size : count] = 1.0
     price = np.where(share.upper > 0, share.buy, share.sell)
-    cost = np.concatenate([price[first], share.sell[second], 0 * peak, level])
-    low = [np.where(kinked, 0, share.lower)[first], share.lower[second], 0 * peak, -np.inf * level]
+    cost = np.concatenate([price[first], share.sell[second], 0 * peak, share.peak_price * level])
+    low = [np.where(kinked, 0, share.lower)[first], share.lower[second], 0 * peak]
+    low.append(share.paid_peak * level)
     high = [share.upper[first], 0 * second, np.full(peak.size + level.size, np.inf)]
     if share.overload_price < np.inf:  # one more variable for each bound, which goes past it
         for sign, bound in ((1.0, share.upper), (-1.0, share.lower)):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from pathlib import Path
 from typing import Literal
 
@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.tables.resample import END_TOLERANCE, Profile, resample, uncovered
 from peerwatt.scenarios.tables.source import Source, Values, open_table, read_source
-from peerwatt.scenarios.tables.stamps import YEARS
+from peerwatt.scenarios.tables.stamps import DAY, YEARS
 from peerwatt.scenarios.tables.table import ReadOptions
 from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
+from peerwatt.scenarios.tables.zones import later, parse_zone
 
 Quantity = Literal["price", "power", "other"]
 _LARGEST = 1e11  # beyond any price or power; such a number is a fault or a mark for "missing"
@@ -87,12 +88,19 @@ def read_series(
         if is_energy:
             hours = (profile.timeline.ends - profile.timeline.starts) / 3600
             profile = replace(profile, values=profile.values / hours)
-        origin = _origin(profile, start, spec.day, notes)
+        zone = parse_zone(spec.timezone) if spec.timezone and not profile.timeline.dated else None
+        origin = _origin(profile, start and later(start, 0, zone), spec.day, notes)
         edges = origin + 60 * minutes * np.arange(first, first + slots + 1, dtype=np.float64)
         if not profile.timeline.starts[0] <= origin < profile.timeline.ends[-1] and not first:
             raise uncovered(profile, float(edges[0]), float(edges[-1]))
         _note_clock_change(profile, edges, notes)
-        series = resample(profile, edges, extend=extend, max_gap=spec.max_gap, notes=notes)
+        series, shifts = np.zeros(slots), _clock_shifts(start, edges[:-1] - origin, zone)
+        for shift in np.unique(shifts):
+            moved = (
+                edges + shift + DAY * (edges[0] + shift < profile.timeline.starts[0] <= edges[0])
+            )
+            means = resample(profile, moved, extend=extend, max_gap=spec.max_gap, notes=notes)
+            series[shifts == shift] = means[shifts == shift]
         in_file = edges[1:] <= profile.timeline.ends[-1] + END_TOLERANCE
         on_covered(int(in_file.sum()) if profile.timeline.dated else slots)
     elif spec.day is not None:
@@ -135,6 +143,16 @@ def _origin(profile: Profile, start: datetime | None, day: date | None, notes: l
             f"its rows are times of day, so the horizon begins at the row for {start:%H:%M}"
         )
     return timeline.instant(start)
+
+
+def _clock_shifts(
+    start: datetime | None, seconds: NDArray[np.float64], zone: tzinfo | None
+) -> NDArray[np.float64]:
+    """How far the zone's clock has been put forward, by so many seconds after the start."""
+    if not (zone and start and start.tzinfo):
+        return np.zeros(seconds.size)
+    offsets = [later(start, each / 3600, zone).utcoffset() or timedelta() for each in (0, *seconds)]
+    return np.array([(offset - offsets[0]).total_seconds() for offset in offsets[1:]])
 
 
 def _note_clock_change(profile: Profile, edges: NDArray[np.float64], notes: list[str]) -> None:

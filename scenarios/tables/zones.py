@@ -123,3 +123,9 @@ def on_clock_of(wall: datetime, moments: Iterable[datetime]) -> datetime:
     recent = [distance for distance in by_distance if -_RECENT <= distance <= timedelta()]
     nearest = max(recent) if recent else min(by_distance, key=abs)
     return wall.replace(tzinfo=fixed(by_distance[nearest]).tzinfo)
+
+
+def later(start: datetime, hours: float, zone: tzinfo | None) -> datetime:
+    """The moment so many elapsed hours on, as the zone's clock shows it."""
+    moment = fixed(start) + timedelta(hours=hours)
+    return fixed(moment.astimezone(zone)) if zone and moment.tzinfo else moment

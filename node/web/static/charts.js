@@ -89,7 +89,7 @@ function themed(layout) {
 const titled = (text, more = {}) => ({ title: { text: literal(text) }, ...more });
 
 // The edges of the slots, and an axis for them: the scenario's own clock, whatever the browser's.
-function timeline({ start, minutes, slots }) {
+function timeline({ start, minutes, slots, timezone }) {
   const counts = Array.from({ length: slots + 1 }, (_, k) => k);
   if (!start) {
     const edges = counts.map((k) => (k * minutes) / 60);
@@ -108,7 +108,27 @@ function timeline({ start, minutes, slots }) {
     tickformat: slots * minutes > 4 * 1440 ? "%d %b" : "%H:%M\n%d %b",
     tickangle: 0,
   });
+  if (offset && timezone) followClock(axis, timezone, Date.parse(start), edges, width);
   return { edges, width, axis };
+}
+
+// The axis runs in elapsed time. Where the clocks change along it, each label is written out.
+function followClock(axis, timeZone, start, edges, width) {
+  let clock;
+  try {
+    clock = new Intl.DateTimeFormat("sv", { timeZone, dateStyle: "short", timeStyle: "medium" });
+  } catch {
+    return; // a zone that this browser lacks; the axis then names its offset
+  }
+  const walls = edges.map((_, k) => clock.format(start + k * width).replace(" ", "T"));
+  axis.title.text = `time (${timeZone})`;
+  if (walls.every((wall, k) => wall === edges[k])) return;
+  const every = Math.ceil(edges.length / 7);
+  const picked = (values) => values.filter((_, k) => k % every === 0);
+  const day = new Intl.DateTimeFormat("en-GB", { timeZone: "UTC", day: "2-digit", month: "short" });
+  const label = (wall) => `${wall.slice(11, 16)}<br>${day.format(Date.parse(`${wall}Z`))}`;
+  Object.assign(axis, { tickvals: picked(edges), ticktext: picked(walls).map(label) });
+  axis.hoverformat += " by the clock before the change";
 }
 
 // A value that holds through each slot.

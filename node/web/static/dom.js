@@ -14,6 +14,7 @@ const STATES = new Map([
   ["left", ["faint", "□", "square-open"]],
   ["unread", ["faint", "○", "circle-open"]],
   ["not-watched", ["faint", "○", "circle-open"]],
+  ["feasible", ["good", "◉", "circle-dot"]],
   ["converged", ["good", "●", "circle"]],
 ]);
 

@@ -18,11 +18,11 @@ main.append(head, reason, cards, box("row", graph, beside), below);
 let title = "network";
 let clickable = false;
 
-// The state of the largest group, except that "converged" is "degraded" if a node is unreachable.
+// The state of the largest group, except that a good one is "degraded" if a node is unreachable.
 function overallState({ status, nodes }) {
   if (!status) return nodes.some((node) => node.state === "unread") ? "unread" : "unreachable";
   const missing = nodes.some((node) => node.state === "unreachable");
-  return missing && status.state === "converged" ? "degraded" : status.state;
+  return missing && ["converged", "feasible"].includes(status.state) ? "degraded" : status.state;
 }
 
 function showSummary(network) {

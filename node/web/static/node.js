@@ -93,7 +93,7 @@ function devicesOf(own) {
 function planOf(status, grid, own) {
   const plan = {
     unit: own.unit,
-    time: { start: own.times?.[0], minutes: own.minutes, slots: own.power.length },
+    time: { ...own, start: own.times?.[0], slots: own.power.length },
     bands: [{ name: status.id, power: own.power, colour: colour("blue") }],
     price: own.price,
     grid,

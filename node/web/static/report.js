@@ -13,6 +13,7 @@ const ALONE =
   "It is a yardstick, and may break the limits.";
 const CAVEATS = {
   converged: "",
+  feasible: "",
   infeasible: DATA.best_effort
     ? "This is the best effort: it gives up targets to keep the limits."
     : "This is the closest that the agents came, and must not be followed.",

@@ -78,7 +78,8 @@ def test_a_terminal_without_unicode_still_gets_the_summary():
 
 
 def test_verify_exits_1_when_the_central_solve_disagrees():
-    script = "from peerwatt.scenarios.results import central\ncentral.optimum = lambda _: 40.0\n"
+    script = "from peerwatt.scenarios.results import central\n"
+    script += "central.search = lambda _: central.Central.exactly(40.0)\n"
     script += "import peerwatt.__main__"
     done = subprocess.run(
         [sys.executable, "-c", script, "run", "--verify"], capture_output=True, text=True

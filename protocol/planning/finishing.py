@@ -1,0 +1,130 @@
+"""From the stop rule's convex plan to one that devices can follow, and that owners would accept.
+
+In order: a shortfall is shared if that is asked for, switches are set, and ties are tidied.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from peerwatt.protocol.algorithms import ALGORITHMS
+from peerwatt.protocol.census import Census
+from peerwatt.protocol.messaging.rounds import Steps, Work
+from peerwatt.protocol.planning.appraisal import NO_GAP, Appraiser, Candidate
+from peerwatt.protocol.planning.solver import EpochSolver
+from peerwatt.protocol.planning.switching import HARD_OVERLOAD, MAX_PASSES, Switching
+from peerwatt.protocol.planning.tidying import Tidying
+from peerwatt.protocol.planning.turns import Turns
+from peerwatt.protocol.problem import Point, Task, Vector
+from peerwatt.protocol.progress import Check
+from peerwatt.protocol.stop.rule import StopRule
+
+# To share a shortfall, a car's price for it grows by this part over its need. A steep growth is the
+# quickest to resolve, but may outweigh a real difference between costs. Then the next is tried.
+FAIRNESS = (1.0, 0.1, 0.01)
+BEST_EFFORT_PASSES = 4  # its limits may be out of reach, and what is left is trimmed anyway
+
+
+class Outcome(NamedTuple):
+    status: str
+    reason: str
+    task: Task  # the one that describes `point`
+    point: Point
+    price: Vector
+    totals: Vector  # if it keeps the limits: as in `Candidate`
+
+    @classmethod
+    def of(cls, status: str, rule: StopRule) -> "Outcome":
+        assert rule.point is not None
+        return cls(status, rule.reason, rule.context.task, rule.point, rule.price, rule.totals)
+
+
+class Finishing:
+    def __init__(self, solver: EpochSolver, census: Census, rule: StopRule) -> None:
+        self._solver, self._census, self._rule = solver, census, rule
+        self._appraiser = Appraiser(rule, solver.context.settings.tolerance, solver.waiting)
+        self.hurried = False  # whether some step was cut short, so that another epoch must follow
+
+    def optimal(self, status: str, build_fair: Callable[[float], Task]) -> Steps[Outcome]:
+        """`status` is the stop rule's."""
+        convex, appraiser = Outcome.of(status, self._rule), self._appraiser
+        latest, switching = self._solver.progress.latest, self._census.switching
+        if convex.task.form != "coupled" or not (status == "converged" or switching):
+            return convex
+        assert latest is not None
+        plan = Candidate(convex.point, convex.totals, latest.objective, 0.0, latest.violation)
+        first = plan
+        if convex.task.fair and status == "converged":
+            plan = yield from self._shared(plan, build_fair)
+        plan = yield from self._followable(plan, MAX_PASSES)
+        if appraiser.holds(plan) and not (appraiser.certifies(plan) or self._solver.urgent):
+            yield from appraiser.sharpen((yield Work(self._own_bound)))
+            plan = yield from appraiser.appraise(plan.point)
+        if plan is not first:
+            self._show(plan)
+        status, reason = "converged" if appraiser.certifies(plan) else "feasible", ""
+        if not appraiser.holds(plan):
+            self.hurried |= self._solver.urgent
+            status = "not-converged"
+            reason = (
+                "no on/off decisions were found that keep the limits, though some may exist; the "
+                f"best have a violation of {plan.violation:.1e}"
+            )
+        return Outcome(status, reason, appraiser.task, plan.point, convex.price, plan.totals)
+
+    def best_effort(self, status: str) -> Steps[Outcome]:
+        convex = Outcome.of(status, self._rule)
+        if not self._census.switching:
+            return convex
+        plan = Candidate(convex.point, convex.totals, 0.0, NO_GAP, 0.0)
+        plan = yield from self._followable(plan, BEST_EFFORT_PASSES)
+        return convex._replace(point=plan.point)
+
+    def _shared(self, plan: Candidate, build_fair: Callable[[float], Task]) -> Steps[Candidate]:
+        """A plan as cheap, in which cars of one price fall short by equal parts of their needs."""
+        appraiser, context = self._appraiser, self._solver.context
+        linear, price = appraiser.task, appraiser.price
+        ours = yield from context.net.solve(linear.describe, plan.point, price)
+        (short,) = yield from context.tree.total(np.array([ours.short], float))
+        for fairness in FAIRNESS if short else ():
+            task = yield Work(lambda: build_fair(fairness))  # noqa: B023 (it runs at once)
+            status, rule = yield from self._solver.fair(task, fairness)
+            assert rule.point is not None
+            appraiser.task, appraiser.price = task, rule.price
+            shared = yield from appraiser.appraise(rule.point)
+            self.hurried = status == "hurried"
+            # A plan that is yet to be switched needs no certificate, if it has to be quick.
+            if appraiser.certifies(shared) or (self.hurried and self._census.switching):
+                return shared
+            if self.hurried:
+                break
+        appraiser.task, appraiser.price = linear, price
+        return plan
+
+    def _followable(self, plan: Candidate, passes: int) -> Steps[Candidate]:
+        solver, census, appraiser = self._solver, self._census, self._appraiser
+        if not ALGORITHMS[solver.context.settings.name].plans_on:  # it stays as it was published
+            return plan
+        turns, overload_price = Turns(appraiser.context), HARD_OVERLOAD * solver.worth
+        if census.switching:
+            switching = Switching(solver, appraiser, turns)
+            plan = yield from switching.run(plan.point, passes)
+            overload_price = switching.overload_price
+        if census.tidying:
+            tidying = Tidying(appraiser, turns, census.tidying, overload_price)
+            plan = yield from tidying.run(plan, solver.urgent)
+        return plan
+
+    def _own_bound(self) -> float:
+        rule, mover = self._rule, self._rule.context.task.mover
+        if mover and mover.switches:
+            return mover.bound(rule.price)
+        return rule.certificate.bound(rule.price)
+
+    def _show(self, plan: Candidate) -> None:
+        progress, gap = self._solver.progress, plan.gap if plan.gap < NO_GAP else None
+        progress.latest = Check(progress.round, plan.objective, gap, plan.violation)
+        if progress.trace and progress.trace[-1].round == progress.round:
+            progress.trace.pop()
+        progress.trace.append(progress.latest)

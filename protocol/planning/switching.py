@@ -1,0 +1,109 @@
+"""On/off decisions, by taking turns after the convex plan.
+
+The convex plan lets each switch be partly on. It gives a total, prices, and a lower bound that
+holds for the true problem too. Then come passes, each of two steps:
+
+1. Each agent with switches, in turn, solves its own MILP against the others' total.
+2. With all switches fixed, the network solves the convex rest, warm.
+
+The first pass is soft. An agent plans at nearly the convex plan's prices, and may pass a limit
+cheaply, since those after it have yet to move. In later passes it pays the bill, and a price for an
+overload that is above all others. That price grows on each row that stays overloaded, which moves
+agents out of a deadlock in which any one move would only shift the overload.
+
+The best plan that keeps the limits is taken. This is a search: if no pass finds such a plan, that
+proves nothing.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.planning.appraisal import Appraiser, Candidate
+from peerwatt.protocol.planning.solver import EpochSolver
+from peerwatt.protocol.planning.turns import PLIABLE, RIGID, Turns
+from peerwatt.protocol.problem import Point, Turn, Vector
+
+# The soft pass plans at this blend of the convex plan's prices with the bill. The prices alone
+# would make all slots in which a limit binds look alike.
+TRUST = 0.9
+SOFT_OVERLOAD, HARD_OVERLOAD = 0.3, 100.0  # times the mean price
+ABOVE_ALL_COSTS = 10.0  # a hard overload costs at least this many times the dearest cost
+GROWTH = 2.0
+# A lower peak gains nothing until all of its slots are lowered. So each slot also pays this part
+# of the peak's price for what it draws above the convex plan's peak.
+ABOVE_PEAK = 0.05
+# A switch in the present slot is flipped only to save this part of what its power costs in a slot.
+# In the soft pass that has to outweigh the overload's price too.
+RELUCTANCE, SOFT_RELUCTANCE = 0.1, 0.5
+LITTLE_GAIN = 1e-3  # of the costs; a pass that gains less is the last
+MAX_PASSES, MAX_URGENT_PASSES = 12, 3
+
+
+class Switching:
+    def __init__(self, solver: EpochSolver, appraiser: Appraiser, turns: Turns) -> None:
+        self._solver, self._appraiser, self._turns = solver, appraiser, turns
+        context = appraiser.context
+        self._coupling, self._mover = context.coupling, appraiser.task.mover
+        mean = float(np.abs(appraiser.price).sum()) / context.task.slots
+        self._mean_price = max(mean, context.sizes.price * (not mean))
+        self.overload_price = max(HARD_OVERLOAD * self._mean_price, ABOVE_ALL_COSTS * solver.worth)
+        appraiser.switched, appraiser.reluctance = True, RELUCTANCE * self._mean_price
+
+    def run(self, convex: Point, passes: int = MAX_PASSES) -> Steps[Candidate]:
+        """The best plan found, which may break a limit."""
+        appraiser, coupling, peak = self._appraiser, self._coupling, self._coupling.peak
+        plan = yield from appraiser.appraise(convex)
+        if peak:
+            level = max(plan.total[:peak].max(), coupling.paid_peak)
+            coupling = replace(coupling, upper=np.append([level] * peak, coupling.upper[peak:]))
+        overload = np.full(coupling.size, self.overload_price)
+        overload[:peak] = ABOVE_PEAK * coupling.peak_price
+        best = plan = yield from self._soft_pass(plan, coupling)
+        for number in range(1, min(passes, MAX_URGENT_PASSES) if self._solver.urgent else passes):
+            before = best
+            if appraiser.certifies(best):
+                break
+            plan = yield from self._rest(plan)
+            best = min(best, plan, key=appraiser.rank)
+            if appraiser.certifies(best):
+                break
+            turn = Turn(coupling, plan.total, 0 * overload, overload, appraiser.reluctance)
+            plan = yield from self._pass(plan, turn)
+            best = min(best, plan, key=appraiser.rank)
+            if appraiser.holds(best):
+                gain = before.score - best.score if appraiser.holds(before) else np.inf
+                if best.waiting or plan.waiting or (number > 1 and gain <= LITTLE_GAIN * best.size):
+                    break
+            broken = np.abs(self._coupling.excess(plan.total))
+            overload = overload * np.where(broken > appraiser.tolerance * broken.max(), GROWTH, 1)
+        return best
+
+    def _soft_pass(self, plan: Candidate, coupling: Coupling) -> Steps[Candidate]:
+        rest, mean = 1 - TRUST, self._mean_price
+        soft = replace(coupling, buy=rest * coupling.buy, sell=rest * coupling.sell)
+        soft = replace(soft, peak_price=rest * coupling.peak_price)
+        overload = np.full(coupling.size, SOFT_OVERLOAD * mean)
+        price = TRUST * self._appraiser.price
+        return self._pass(plan, Turn(soft, plan.total, price, overload, SOFT_RELUCTANCE * mean))
+
+    def _pass(self, plan: Candidate, turn: Turn) -> Steps[Candidate]:
+        for sweep in (RIGID, PLIABLE):
+            if (yield from self._turns.count(sweep)):
+                move = partial(self._switch, turn)
+                point = yield from self._turns.sweep(sweep, plan, turn.coupling, move)
+                plan = yield from self._appraiser.appraise(point)
+        return plan
+
+    def _switch(self, turn: Turn, share: Coupling, others: Vector) -> Point:
+        assert self._mover is not None
+        return self._mover.switch(turn._replace(coupling=share, others=others))
+
+    def _rest(self, plan: Candidate) -> Steps[Candidate]:
+        """The convex rest. It may pass the limits at a price, so that it always has a solution."""
+        soft = replace(self._coupling, overload_price=self.overload_price)
+        point = yield from self._solver.with_switches_fixed(self._appraiser.task, plan.point, soft)
+        return (yield from self._appraiser.appraise(point))
