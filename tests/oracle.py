@@ -173,7 +173,9 @@ class Oracle:
         initial, efficiency = keys.get("initial", keys["capacity"] / 2), keys.get("efficiency", 1)
         energy = initial + self.hours * cp.cumsum(up * efficiency - down / efficiency)
         most_up, most_down = (keys.get(k, keys.get("max_power")) for k in RATES)
-        limits = [up + down * (most_up / most_down) <= most_up * self.there(keys)]
+        limits = [
+            up + down * (most_up / most_down if most_down else 1) <= most_up * self.there(keys)
+        ]
         limits += [energy >= keys.get("min_energy", 0), energy <= keys["capacity"]]
         limits.append(energy[-1] >= keys.get("final", initial))
         if keys.get("one_way"):

@@ -19,9 +19,7 @@ def listing() -> None:
         fields = [field for field in msgspec.structs.fields(model) if field.name not in COMMON_KEYS]
         fields.sort(key=lambda field: field.name == "phases")
         print(f"  {name:<25}" + " ".join(f.name if f.required else f"[{f.name}]" for f in fields))
-    print(
-        f"  {'file.py:function':<25}your own, in cvxpy: convex, or linear with integers"
-    )
+    print(f"  {'file.py:function':<25}your own, in cvxpy: convex, or linear with integers")
     print(f"\nAlgorithms\n  {'auto':<25}the first below that fits")
     for name, algorithm in ALGORITHMS.items():
         print(f"  {name:<25}{algorithm.summary}; {algorithm.graph} graphs")

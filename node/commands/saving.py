@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.problem import PHASES
 from peerwatt.protocol.progress import Check
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import read_document, unknown, within
@@ -121,6 +122,10 @@ def _series(result: Result) -> Iterator[tuple[str, Sized]]:
         for key, value in msgspec.structs.asdict(table).items():
             if isinstance(value, list) and key != "members":
                 yield f"{place}.{key}", value
+        if fuse := getattr(table, "fuse", None):
+            if not len(fuse.currents) == len(fuse.prices) == len(PHASES):
+                raise InputError(f"damaged: {place}.fuse must have three phases")
+            yield from ((f"{place}.fuse", each) for each in fuse.currents + fuse.prices)
 
 
 def _check_lengths(series: Iterable[tuple[str, Sized]], slots: int) -> None:

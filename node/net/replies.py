@@ -56,6 +56,7 @@ class GridReply(msgspec.Struct):
     unit: str = "kW"
     minutes: float = 60
     times: list[str] = []
+    timezone: str | None = None
     price: list[float] = []
     export_price: list[float] = []
     import_limit: list[float] | None = None

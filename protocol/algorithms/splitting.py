@@ -43,6 +43,7 @@ class Splitting(Method):
     orders = 2  # whether to restart, and the new ρ
 
     rho: float
+    _price_at_restart: Vector
     _restarted = 0  # at the root: the round in which the last restart takes, or took, effect
 
     @abstractmethod
@@ -76,6 +77,8 @@ class Splitting(Method):
     @property
     def price(self) -> Vector:
         """This agent's λ, from sent = 2 ρ λ − z."""
+        if not self.t:
+            return self._price_at_restart
         doubled = self.sent + self._used
         return (doubled if doubled.ndim == 1 else doubled[0]) / (2 * self.rho)
 
@@ -90,6 +93,8 @@ class Splitting(Method):
         return (near + far) / (4 * self.rho), (near - far) / 4
 
     def signals(self) -> Vector:
+        if not self.t:  # a check has set out in the round of a restart; `steer` will skip it
+            return np.zeros(4)
         price, transfer = self.split()
         moved = _square(transfer - self.transfer), _square(price - self.link_price)
         return np.array([self._move(), self._first_move, *moved])
@@ -117,6 +122,7 @@ class Splitting(Method):
 
     def obey(self, orders: Vector) -> None:
         if orders[0] and orders[1] > 0:
+            self._price_at_restart = self.price
             self.begin(float(orders[1]), *self.split())
 
     def _move(self) -> float:

@@ -9,7 +9,7 @@ from peerwatt.protocol.state.series import FileSeries
 from peerwatt.protocol.state.shared import SharedSettings
 
 
-class Total(msgspec.Struct, frozen=True):
+class Total(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a plan puts against one side of a limit, over all agents, by slot."""
 
     planned: list[float]  # with all that is reserved for absent members

@@ -41,6 +41,8 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
             table.pop(key, None)
         elif key in site.config.device[index]:
             table[key] = site.config.device[index][key]
+        elif table["model"] in MODELS:
+            table.pop(key, None)
     if parse_device(table) == parse_device(devices[index]):
         return ledger
     devices[index], measured = table, readings.padded(ledger.own["readings"], len(devices))
@@ -151,7 +153,7 @@ def _has_default(site: Site, model: str, key: str) -> bool:
         return has_default(model, site.folder, key)
     if key not in (fields := _fields(MODELS[model])):
         raise unknown("key", key, fields)
-    return not fields[key].required
+    return not (fields[key].required or key in MODELS[model].needed)
 
 
 def _fields(model: type[Device]) -> dict[str, msgspec.structs.FieldInfo]:

@@ -45,6 +45,7 @@ OFF_PLAN = 0.02  # of its capacity; see `Levels`
 
 class Battery(Device, frozen=True, kw_only=True):
     flexible: ClassVar[bool] = True
+    needed: ClassVar[tuple[str, ...]] = ("max_power",)
     measures: ClassVar[dict[str, str | None]] = {
         "power": None,
         "charge": "initial",

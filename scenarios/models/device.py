@@ -72,6 +72,7 @@ class Device(TomlTable, frozen=True, kw_only=True):
     shared: ClassVar[bool] = True  # whether `build` depends on the parameters alone
     flexible: ClassVar[bool] = False  # whether the guard may move its power toward 0
     fixed_power: ClassVar[str] = ""  # the parameter that, if given, is its power
+    needed: ClassVar[tuple[str, ...]] = ()  # keys that have no default, though others can stand in
     rigid: ClassVar[bool] = False  # whether its switches leave it no freedom
     # What `POST /measurements` takes, each with the key that it replaces, if any.
     measures: ClassVar[dict[str, str | None]] = {"power": None}

@@ -52,7 +52,7 @@ class GridResult(msgspec.Struct, omit_defaults=True):
     fuse: FuseResult | None = None
     demand_charge: float = 0.0
     paid_peak: float = 0.0
-    limit_price: list[float] = []  # the result's price, without the fuse's or the peak's
+    limit_price: list[float] | None = None  # the price, without the fuse's or the peak's
 
     def bill(self, total: Sequence[float], hours: float, as_planned: bool = False) -> float:
         """`as_planned` takes an export price above the price to be equal to it."""

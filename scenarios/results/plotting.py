@@ -1,7 +1,7 @@
 """`Result.plot`."""
 
 from collections.abc import Callable
-from datetime import UTC, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -104,10 +104,11 @@ def _time_axis(axes: Axes, result: ResultFields) -> Any:
     edges: Any = np.arange(result.horizon.slots + 1) * minutes / 60
     axes.set_xlabel("hours from the start")
     if start:
-        # The scenario's own clock, not this machine's. matplotlib takes a naive time as UTC.
+        # The scenario's own clock, not this machine's. matplotlib shows a naive time as it is.
         name = result.horizon.timezone
-        zone = (parse_zone(name) if name else None) or start.tzinfo or UTC
-        edges = dates.date2num([start + timedelta(hours=each) for each in edges])
+        zone = parse_zone(name) if name else None
+        clock = start if zone else start.replace(tzinfo=None)
+        edges = dates.date2num([clock + timedelta(hours=each) for each in edges])
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
         axes.set_xlabel(f"time ({name or start.tzname()})" if start.tzinfo else "time")

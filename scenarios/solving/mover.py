@@ -223,6 +223,8 @@ class LocalMover:
 
     def _search(self, region: Region, cost: Vector, nodes: int, unit: float = 0.0) -> Search:
         """Rounding the relaxation's switches up is often as good as a search, and far quicker."""
+        if not cost.size:  # the presolve has decided everything
+            return Search(cost, 0.0)
         unit = unit or _typical(cost)
         cost, integer, lp = cost / unit, self._integer, Lp(region)
 

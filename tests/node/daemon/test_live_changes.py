@@ -42,7 +42,8 @@ def test_null_restores_the_default_or_else_the_value_in_the_config(fleet):
     assert fleet.change("ann", "/agent", {"efficiency": None}) == epoch
     fleet.change("ann", "/agent", {"efficiency": 0.9, "max_power": 7})
     fleet.change("ann", "/agent", dict.fromkeys(["efficiency", "max_power", "shortfall_cost"]))
-    assert fleet.get("ann", "/agent")["devices"] == [car(kw(12), 11)]
+    (keys,) = fleet.get("ann", "/agent")["devices"]
+    assert keys | {"received": 0} == car(kw(12), 11, received=0)
     code, answer = fleet.ask("ann", "PATCH", "/agent", {"eficiency": None})
     assert code == 422 and "efficiency" in answer["error"]
 

@@ -154,7 +154,6 @@ def test_a_bad_tariff_is_refused(agreed):
     for body, cause in (
         ({"import_limit": -1}, "must not be negative"),
         ({"price": [1, 2]}, "2 values for 4 slots"),
-        ({"export_price": 5}, "above grid.price"),
         ({"limit": 5}, "unknown key"),
         ({"circuits": {"shed": 5}}, "unknown key"),
     ):

@@ -178,7 +178,7 @@ def test_ddpm_follows_equations_3_and_4_and_brackets_the_peak(record):
         assert mu.sum(axis=1) == pytest.approx(1)
         # An LP's multipliers are not unique, so they are checked by strong duality.
         for agent in range(0, 20, 7) if t <= 4 else ():
-            power, _, limits = oracle.agent(rooms["agent"][agent])
+            power, _, limits, _ = oracle.agent(rooms["agent"][agent])
             dual = cp.Problem(cp.Minimize(mu[agent] @ (power + offset[agent])), limits).solve(
                 cp.HIGHS
             )

@@ -7,6 +7,8 @@ import pytest
 from kit import ROOM, bundled_document, car, document, simulated
 from oracle import Oracle
 
+from peerwatt.scenarios.importers import generate
+
 PRICE = [0.3, 0.1, 0.2, 0.4]
 BATTERY = {"model": "battery", "capacity": 100, "max_power": 2}
 
@@ -300,3 +302,10 @@ def test_an_optimum_of_nothing_is_certified_beside_a_large_idle_plant():
         document(agents, grid={"import_limit": 0, "export_limit": 0, "price": PRICE})
     )
     assert (result["status"], result["objective"]) == ("converged", pytest.approx(0, abs=1e-9))
+
+
+@pytest.mark.parametrize("cars", range(7, 13))
+def test_a_check_may_set_out_in_the_round_of_a_restart(cars):
+    """On a ring these give trees of height 3 to 6, and at 5 the two coincide."""
+    fleet = generate.ev(cars, seed=0) | {"network": {"shape": "ring"}}
+    Oracle(fleet).assert_keeps_promise(simulated(fleet))

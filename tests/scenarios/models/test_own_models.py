@@ -87,8 +87,12 @@ def test_any_convex_model_mixes_with_the_built_in_ones(with_model, body):
         ("peerwatt.Resource(p, 0, [cp.abs(p) >= 1])", r"the constraint .*abs\(p\) is not convex"),
         ("peerwatt.Resource(cp.abs(p))", r"its power is not affine.*abs\(p\)"),
         (
-            "peerwatt.Resource(3 * cp.Variable(4, boolean=True, name='on'))",
-            "the variable on is integer",
+            "peerwatt.Resource(3 * cp.Variable(4, boolean=True), cp.sum_squares(p))",
+            "it has integer variables, so it must be linear, but its cost",
+        ),
+        (
+            "peerwatt.Resource(p, 0, [cp.norm(p) <= cp.Variable(integer=True)])",
+            "it has integer variables, so it must be linear, but the constraint",
         ),
         ("peerwatt.Resource(p[:2])", r"its power has shape \(2,\), not \(4,\)"),
         ("peerwatt.Resource(p, p)", "its cost has shape"),
