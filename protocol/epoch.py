@@ -177,7 +177,7 @@ class _Epoch:
         status, rule = yield from solver.optimal()
         if status == "infeasible" and self.lenient:
             return (yield from self._best_effort(solver, commit, built, rule.reason))
-        finishing = Finishing(solver, self.census, rule)
+        finishing = Finishing(solver, self.census, rule, host.owner.rolls)
         found = yield from finishing.optimal(status, partial(host.owner.build, built.ledger, None))
         self.hurried = status == "hurried" or finishing.hurried
         if found.status == "not-converged" and self.census.switching and host.owner.rolls:
@@ -294,7 +294,8 @@ class _Epoch:
         task: Task = yield Work(lambda: build(built.ledger, solver.worth, fairness))
         status, rule = yield from solver.best_effort(task)
         self.hurried |= status == "hurried"
-        found = yield from Finishing(solver, self.census, rule).best_effort(status)
+        finishing = Finishing(solver, self.census, rule, self.host.owner.rolls)
+        found = yield from finishing.best_effort(status)
         # The limits' prices only reflect the penalties.
         plan, short = yield from self._described(found, task.coupling.buy, solver.context.window)
         names = yield from commit.tree.merge(Names([self.me] * short, int(short)))

@@ -4,6 +4,7 @@ In order: a shortfall is shared if that is asked for, switches are set, and ties
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,8 @@ class Outcome(NamedTuple):
 
 
 class Finishing:
-    def __init__(self, solver: EpochSolver, census: Census, rule: StopRule) -> None:
-        self._solver, self._census, self._rule = solver, census, rule
+    def __init__(self, solver: EpochSolver, census: Census, rule: StopRule, live: bool) -> None:
+        self._solver, self._census, self._rule, self._live = solver, census, rule, live
         self._appraiser = Appraiser(rule, solver.context.settings.tolerance, solver.waiting)
         self.hurried = False  # whether some step was cut short, so that another epoch must follow
 
@@ -57,10 +58,14 @@ class Finishing:
         first = plan
         if convex.task.fair and status == "converged":
             plan = yield from self._shared(plan, build_fair)
-        plan = yield from self._followable(plan, MAX_PASSES)
-        if appraiser.holds(plan) and not (appraiser.certifies(plan) or self._solver.urgent):
-            yield from appraiser.sharpen((yield Work(self._own_bound)))
-            plan = yield from appraiser.appraise(plan.point)
+        if search := self._search:
+            plan = yield from search.run(plan.point, MAX_PASSES)
+            if not (appraiser.certifies(plan) or self._solver.urgent or plan.waiting):
+                yield from appraiser.sharpen((yield Work(self._own_bound)))
+                plan = yield from appraiser.appraise(plan.point)
+                if not self._live:  # there the next slot brings a new try anyway
+                    plan = yield from search.try_again(plan, switching)
+        plan = yield from self._tidied(plan)
         if plan is not first:
             self._show(plan)
         status, reason = "converged" if appraiser.certifies(plan) else "feasible", ""
@@ -75,11 +80,23 @@ class Finishing:
 
     def best_effort(self, status: str) -> Steps[Outcome]:
         convex = Outcome.of(status, self._rule)
-        if not self._census.switching:
+        if not self._search:
             return convex
-        plan = Candidate(convex.point, convex.totals, 0.0, NO_GAP, 0.0)
-        plan = yield from self._followable(plan, BEST_EFFORT_PASSES)
-        return convex._replace(point=plan.point)
+        plan = yield from self._search.run(convex.point, BEST_EFFORT_PASSES)
+        return convex._replace(point=(yield from self._tidied(plan)).point)
+
+    @cached_property
+    def _turns(self) -> Turns:
+        return Turns(self._appraiser.context)
+
+    @cached_property
+    def _search(self) -> Switching | None:
+        """Made on first use, since it takes its prices from the last convex solve."""
+        return (
+            Switching(self._solver, self._appraiser, self._turns)
+            if self._census.switching
+            else None
+        )
 
     def _shared(self, plan: Candidate, build_fair: Callable[[float], Task]) -> Steps[Candidate]:
         """A plan as cheap, in which cars of one price fall short by equal parts of their needs."""
@@ -102,19 +119,14 @@ class Finishing:
         appraiser.task, appraiser.price = linear, price
         return plan
 
-    def _followable(self, plan: Candidate, passes: int) -> Steps[Candidate]:
-        solver, census, appraiser = self._solver, self._census, self._appraiser
-        if not ALGORITHMS[solver.context.settings.name].plans_on:  # it stays as it was published
+    def _tidied(self, plan: Candidate) -> Steps[Candidate]:
+        """A published method's plan stays as that method left it."""
+        solver, movers = self._solver, self._census.tidying
+        if not (movers and ALGORITHMS[solver.context.settings.name].plans_on):
             return plan
-        turns, overload_price = Turns(appraiser.context), HARD_OVERLOAD * solver.worth
-        if census.switching:
-            switching = Switching(solver, appraiser, turns)
-            plan = yield from switching.run(plan.point, passes)
-            overload_price = switching.overload_price
-        if census.tidying:
-            tidying = Tidying(appraiser, turns, census.tidying, overload_price)
-            plan = yield from tidying.run(plan, solver.urgent)
-        return plan
+        dear = self._search.overload_price if self._search else HARD_OVERLOAD * solver.worth
+        tidying = Tidying(self._appraiser, self._turns, movers, dear)
+        return (yield from tidying.run(plan, solver.urgent))
 
     def _own_bound(self) -> float:
         rule, mover = self._rule, self._rule.context.task.mover

@@ -12,7 +12,7 @@ overload that is above all others. That price grows on each row that stays overl
 agents out of a deadlock in which any one move would only shift the overload.
 
 The best plan that keeps the limits is taken. This is a search: if no pass finds such a plan, that
-proves nothing.
+proves nothing. Where it leaves a wide gap, it starts again from the best plan with a soft pass.
 """
 
 from dataclasses import replace
@@ -30,7 +30,11 @@ from peerwatt.protocol.problem import Point, Turn, Vector
 # The soft pass plans at this blend of the convex plan's prices with the bill. The prices alone
 # would make all slots in which a limit binds look alike.
 TRUST = 0.9
-SOFT_OVERLOAD, HARD_OVERLOAD = 0.3, 100.0  # times the mean price
+# The price of an overload, in mean prices. Each new try of the search has another soft one.
+SOFT_OVERLOADS, HARD_OVERLOAD = (0.3, 0.1, 1.0, 0.2, 0.5), 100.0
+# The search is tried again while the gap is above this, and the tries times the agents with
+# switches are below `EFFORT`. One unlucky turn costs a few agents far more than it costs many.
+WIDE_GAP, EFFORT = 0.01, 50
 ABOVE_ALL_COSTS = 10.0  # a hard overload costs at least this many times the dearest cost
 GROWTH = 2.0
 # A lower peak gains nothing until all of its slots are lowered. So each slot also pays this part
@@ -47,7 +51,8 @@ class Switching:
     def __init__(self, solver: EpochSolver, appraiser: Appraiser, turns: Turns) -> None:
         self._solver, self._appraiser, self._turns = solver, appraiser, turns
         context = appraiser.context
-        self._coupling, self._mover = context.coupling, appraiser.task.mover
+        self._coupling = self._capped = context.coupling
+        self._mover = appraiser.task.mover
         mean = float(np.abs(appraiser.price).sum()) / context.task.slots
         self._mean_price = max(mean, context.sizes.price * (not mean))
         self.overload_price = max(HARD_OVERLOAD * self._mean_price, ABOVE_ALL_COSTS * solver.worth)
@@ -55,14 +60,29 @@ class Switching:
 
     def run(self, convex: Point, passes: int = MAX_PASSES) -> Steps[Candidate]:
         """The best plan found, which may break a limit."""
-        appraiser, coupling, peak = self._appraiser, self._coupling, self._coupling.peak
-        plan = yield from appraiser.appraise(convex)
+        coupling, peak = self._coupling, self._coupling.peak
+        plan = yield from self._appraiser.appraise(convex)
         if peak:
             level = max(plan.total[:peak].max(), coupling.paid_peak)
-            coupling = replace(coupling, upper=np.append([level] * peak, coupling.upper[peak:]))
+            self._capped = replace(coupling, upper=np.append([level] * peak, coupling.upper[peak:]))
+        return (yield from self._search(plan, SOFT_OVERLOADS[0], passes))
+
+    def try_again(self, best: Candidate, agents: int) -> Steps[Candidate]:
+        """`agents` counts those with switches."""
+        appraiser = self._appraiser
+        for tries, soft_overload in enumerate(SOFT_OVERLOADS[1:], 1):
+            narrow = appraiser.holds(best) and best.gap <= max(WIDE_GAP, appraiser.tolerance)
+            if narrow or best.waiting or tries * agents >= EFFORT:
+                break
+            found = yield from self._search(best, soft_overload, MAX_PASSES)
+            best = min(best, found, key=appraiser.rank)
+        return best
+
+    def _search(self, plan: Candidate, soft_overload: float, passes: int) -> Steps[Candidate]:
+        appraiser, coupling = self._appraiser, self._capped
         overload = np.full(coupling.size, self.overload_price)
-        overload[:peak] = ABOVE_PEAK * coupling.peak_price
-        best = plan = yield from self._soft_pass(plan, coupling)
+        overload[: coupling.peak] = ABOVE_PEAK * coupling.peak_price
+        best = plan = yield from self._soft_pass(plan, soft_overload)
         for number in range(1, min(passes, MAX_URGENT_PASSES) if self._solver.urgent else passes):
             before = best
             if appraiser.certifies(best):
@@ -82,11 +102,11 @@ class Switching:
             overload = overload * np.where(broken > appraiser.tolerance * broken.max(), GROWTH, 1)
         return best
 
-    def _soft_pass(self, plan: Candidate, coupling: Coupling) -> Steps[Candidate]:
-        rest, mean = 1 - TRUST, self._mean_price
+    def _soft_pass(self, plan: Candidate, soft_overload: float) -> Steps[Candidate]:
+        rest, mean, coupling = 1 - TRUST, self._mean_price, self._capped
         soft = replace(coupling, buy=rest * coupling.buy, sell=rest * coupling.sell)
         soft = replace(soft, peak_price=rest * coupling.peak_price)
-        overload = np.full(coupling.size, SOFT_OVERLOAD * mean)
+        overload = np.full(coupling.size, soft_overload * mean)
         price = TRUST * self._appraiser.price
         return self._pass(plan, Turn(soft, plan.total, price, overload, SOFT_RELUCTANCE * mean))
 

@@ -82,7 +82,9 @@ class Ev(Device, frozen=True, kw_only=True):
             )
         total = min(due, most) / per_slot
         least = self.min_power * there * (due > 0)
-        parameters = {"cap": np.minimum(cap, (due / per_slot + self.min_power * (due > 0)) / weight)}
+        parameters = {
+            "cap": np.minimum(cap, (due / per_slot + self.min_power * (due > 0)) / weight)
+        }
         parameters |= {"total": total} | ({} if horizon.elapsed is None else {"weight": weight})
         if least.any():
             parameters |= {"surplus": self.min_power, f"{SWITCHED}_least": least}

@@ -23,6 +23,8 @@ MILP_OPTIONS = {
     "mip_rel_gap": 0.0,
     "mip_feasibility_tolerance": 1e-8,
     "mip_heuristic_run_feasibility_jump": False,  # it takes longer than the rest of a car's search
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,  # with the one above, it halves a heater's search at little loss
 }
 
 
