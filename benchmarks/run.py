@@ -1,6 +1,8 @@
 """Every speed figure of docs/performance.md, each a ratio of two things measured in this run.
 
-python benchmarks/run.py [SECTION …]    round disropt scale simulator hops slots start idle central
+python benchmarks/run.py [SECTION …]
+
+The sections are round, disropt, scale, simulator, hops, switches, slots, start, idle and central.
 """
 
 import gc
@@ -187,6 +189,25 @@ def hops() -> Rows:
         yield f"hops over rounds, {what}", f"{delays / rounds:.1f}", f"{delays:.0f}, {rounds:.0f}"
 
 
+def switches() -> Rows:
+    def seconds(cars: int, least: float) -> float:
+        fleet = generate.ev(cars, seed=0)
+        for table in fleet["agent"]:
+            table["min_power"] = least
+        gc.collect()
+        result = peerwatt.run(fleet)
+        assert result.agreed
+        return result.seconds
+
+    plain, switched = (median(lambda least=least: seconds(50, least), 3) for least in (0, 1.38))
+    large = seconds(500, 1.38)
+    for what, over, under in (
+        ("50 cars with `min_power` over without", switched, plain),
+        ("500 cars with `min_power` over 50", large, switched),
+    ):
+        yield what, f"{over / under:.1f}", f"{over:.2f} s, {under:.2f} s"
+
+
 def slots() -> Rows:
     for kind in ("ev", "grid"):
         cost = {
@@ -300,6 +321,7 @@ SECTIONS = {
     "scale": scale,
     "simulator": simulator,
     "hops": hops,
+    "switches": switches,
     "slots": slots,
     "start": start,
     "idle": idle,

@@ -80,6 +80,7 @@ class Piecewise:
             matrix, offset = _times(use, sign), sign * (rest - bound)
             if turn.spills and sign < 0:
                 self.add_hinges(UNTIDINESS, matrix, offset, np.full(offset.size, spill))
+                self.add_hinges(COST, matrix, offset, coupling.sell.clip(0))  # it is never sold
             elif turn.overload_price.size:
                 self.add_hinges(COST, matrix, offset, turn.overload_price)
             else:

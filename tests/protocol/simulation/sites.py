@@ -44,6 +44,11 @@ def site(rng):
     made["algorithm"] = {"tolerance": TOLERANCE}
     if rng.random() < 0.7:
         made["horizon"] |= {"start": START, "rolling": True}
+        if rng.random() < 0.2:
+            for table in made["agent"][: len(cars)]:
+                table |= {"min_power": rng.choice([1.4, 4])}
+                table |= {"phases": [rng.randint(1, 2)]} if rng.random() < 0.5 else {}
+            grid["fuse"] = 32
     return made
 
 
@@ -74,6 +79,7 @@ class Watch:
         split = self.split()
         self.strict_looks += not split
         draws = {name: self._draws(name) for name in self.tables}
+        self._check_phases(draws, split)
         for key, side, limit, members in self.limits():
             fixed, flexible = np.sum([draws[name] for name in members], axis=0)
             over = fixed + flexible - limit - SLACK
@@ -83,6 +89,22 @@ class Watch:
             # With every flexible device at rest, the fixed loads force what is left.
             if (np.minimum(over, flexible - 1e-6) > 0).any():
                 raise LimitBrokenError(f"{key} by {over.max():.3f} at {simulator.now % 1e4:.3f}")
+
+    def _check_phases(self, draws, split):
+        """No car is starved, and no car draws on a phase that is above its fuse."""
+        if "fuse" not in self.truth["grid"]:
+            return
+        by_phase = np.zeros((3, 2))
+        for name, table in self.tables.items():
+            phases, drawn = np.array(table.get("phases", [1, 2, 3])), draws[name][:, 0]
+            assert not 0 < drawn[1] < table.get("min_power", 0) - 1e-5
+            # Across a split, nobody makes up for a fixed load that has grown.
+            by_phase[phases - 1] += [min(drawn[0], 0) if split else drawn[0], drawn[1]] / np.array(
+                phases.size
+            )
+        over = by_phase.sum(axis=1) - 0.23 * self.truth["grid"]["fuse"] - SLACK
+        if (np.minimum(over, by_phase[:, 1] - 1e-6) > 0).any():
+            raise LimitBrokenError(f"grid.fuse by {over.max():.3f}")
 
     def limits(self):
         yield "grid.import_limit", "grid/import", self.truth["grid"]["import_limit"], self.tables

@@ -164,7 +164,7 @@ class Schedule:
             if shared.has_left(ledger.shared, name):
                 table |= {"energy": 0, "max_power": 0}
         (status,) = {agent.progress.state for agent in agents.values()}
-        assert status in ("converged", "infeasible")
+        assert status in ("converged", "feasible", "infeasible")
         if status == "converged" and "export_limit" in self.truth["grid"]:
             total = sum(agent.served(simulator.now).power for agent in agents.values())
             assert total.min() >= -self.truth["grid"]["export_limit"] - SLACK

@@ -64,7 +64,7 @@ def judge(seed):
     elif status != "not-converged":
         cost, gap = player.cost_of(result), result["gap"]
         assert (gap <= 1e-4) == (status == "converged")
-        # The README's floor for costs that cancel, and the 1e-5 to which the oracle searches.
+        # The guarantees' floor for costs that cancel, and the 1e-5 to which the oracle searches.
         moved = sum(abs(power) for agent in result["agents"].values() for power in agent["power"])
         gross = 0.4 * moved + sum(abs(agent["cost"]) for agent in result["agents"].values())
         size = max(abs(optimum), 0.01 * gross)

@@ -11,6 +11,7 @@ def test_a_week_of_real_sessions_never_breaks_the_limit():
     week = runpy.run_path(str(ROOT / "benchmarks" / "week.py"))["replay"](*map(public_data, files))
     ours = week["peerwatt"]
     assert 49.9 < ours["peak"] <= 50 * (1 + 1e-4)
-    assert ours["unconverged"] == 0
+    assert ours["unagreed"] == ours["starved"] == 0
+    assert 1 <= ours["starts"]["median"] <= 4
     assert 0.95 * week["first_come"]["energy"] < ours["energy"] <= week["asked"] * (1 + 1e-6)
     assert ours["objects"][-1] < 1.05 * ours["objects"][1], "something is kept for every epoch"
