@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+PYTHON_3_12 ?= python3.12
+
+.PHONY: demo test test-slow lint bench peers
 
 demo: .venv/installed
 	$(BIN)/peerwatt run --verify
@@ -17,6 +19,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p peerwatt
 	$(BIN)/lint-imports
+
+# Other people's programs that the tests of chargers and Home Assistant run against.
+peers: .peers/node_modules/ocpp-rpc .peers/home-assistant/bin/hass
+
+.peers/node_modules/ocpp-rpc:
+	npm install --silent --no-save --no-package-lock --prefix .peers ocpp-rpc@2.2
+
+.peers/home-assistant/bin/hass:
+	$(PYTHON_3_12) -m venv .peers/home-assistant
+	.peers/home-assistant/bin/pip install -q homeassistant==2025.1.4 paho-mqtt==1.6.1
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from peerwatt.node.local.launcher import Launch
+from peerwatt.node.local.prices import fetch_prices
 from peerwatt.scenarios import loading, simulation
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.forms import Problem
@@ -40,6 +41,7 @@ def run(
         loading.from_document(scenario) if isinstance(scenario, dict) else loading.load(scenario)
     )
     loaded.adjust(name=algorithm, tolerance=tolerance, max_rounds=max_rounds, **settings)
+    fetch_prices(loaded)
     return execute(loaded, processes, simulate, verify)
 
 

@@ -12,6 +12,7 @@ import typer
 
 from peerwatt.node.commands import (
     compare,
+    demo,
     deploy,
     generate,
     importing,
@@ -26,6 +27,7 @@ from peerwatt.protocol.errors import InputError, PeerwattError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(run.run)
+app.command()(demo.demo)
 app.command()(node.node)
 app.command()(deploy.deploy)
 app.command()(status.status)

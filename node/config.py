@@ -17,6 +17,7 @@ from peerwatt.scenarios.loading import check_public_config
 from peerwatt.scenarios.schema import AgentConfig, PublicConfig, TomlTable, check_id
 
 FORMAT = 1
+OCPP_PASSWORD = "ocpp-password"  # a file beside the config
 PEER_PORT, HTTP_PORT = 7400, 8400
 
 Address = tuple[str, int]

@@ -4,15 +4,16 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from peerwatt.node.net.links import Handlers, Links, Wiring
+from peerwatt.node.problems import Problems
 from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.errors import PeerError
-from peerwatt.protocol.messaging.rounds import Work
+from peerwatt.protocol.messaging.rounds import Settle, Work
 from peerwatt.protocol.state.ledger import Ledger
 
 T = TypeVar("T")
@@ -32,13 +33,17 @@ class Node:
         self.log = logging.LoggerAdapter(logging.getLogger("peerwatt"), {"agent": self.id})
         self.bytes_sent = self.bytes_received = 0
         self.storage_problem: str | None = None
+        self.problems = Problems(self.log)
+        self.followers: list[asyncio.Event] = []  # each is set when what we serve may have changed
+        self.settle: Callable[[], Awaitable[None]] | None = None  # does a `Settle`
         self.on_state: Callable[[], None] = lambda: None
         self.on_stranger: Callable[[], None] = lambda: None
         self._loop, self._solver, self._save = asyncio.get_running_loop(), solver, save
         self._shown: tuple[int, str, bool] | None = None
-        self._solving: asyncio.Future[object] | None = None
+        self._solving: asyncio.Future[Any] | None = None
         self._held: Work | None = None  # until the ledger can be stored
         self._closed = False
+        self._revision = 0
         handlers = Handlers(self._link_up, self._link_down, self._receive, self._vet)
         self.links = Links(self.id, wiring, handlers, self.log)
         self._timer = self._loop.call_later(0, self._tick)
@@ -46,6 +51,8 @@ class Node:
     async def close(self) -> None:
         self._closed = True
         self._timer.cancel()
+        if self._solving:
+            self._solving.cancel()
         await self.links.close()
 
     def change(self, change: Callable[[Ledger], Ledger]) -> int:
@@ -88,8 +95,16 @@ class Node:
         if work:
             if self._solving:
                 self._solving.cancel()  # a view that has ended needs no answer
-            self._solving = self._loop.run_in_executor(self._solver, work.call)
+            if isinstance(work, Settle) and self.settle:
+                self._solving = asyncio.ensure_future(self.settle())
+            else:
+                self._solving = self._loop.run_in_executor(self._solver, work.call)
             self._solving.add_done_callback(partial(self._solved, work))
+        if agent.state.revision != self._revision:
+            self._revision = agent.state.revision
+            self.review_meters()
+            for event in self.followers:
+                event.set()
         if (shown := (agent.epoch, agent.progress.state, agent.progress.finished)) != self._shown:
             self._shown = shown
             self._show()
@@ -123,6 +138,11 @@ class Node:
         self._timer = self._loop.call_later(agent.until_next_tick(now), self._tick)
         agent.tick(now)
         self.pump()
+
+    def review_meters(self) -> None:
+        stale = " and ".join(self.agent.state.stale_meters)
+        words = f"the reading for {stale} is stale or missing, so it keeps to its safe power"
+        self.problems.set("meter", "stale", words if stale else None)
 
     def _store(self, ledger: Ledger) -> bool:
         """A node that cannot store must promise nothing, so it goes silent until it can."""

@@ -64,6 +64,7 @@ class Census(msgspec.Struct, frozen=True):
     settings: shared.SharedSettings  # what is new since the last census of this view
     copies: dict[str, list[Copy]]
     sitting_out: list[str]
+    stuck: list[str]  # agents with a device that does not follow them
 
     def __post_init__(self) -> None:
         shared.from_wire(self.settings)
@@ -90,6 +91,7 @@ class Census(msgspec.Struct, frozen=True):
                 for key in self.copies | other.copies
             },
             sitting_out=sorted(self.sitting_out + other.sitting_out)[:MAX_NAMES],
+            stuck=sorted(self.stuck + other.stuck)[:MAX_NAMES],
         )
 
     def fraction(self, task: Task, member: bool) -> Vector:

@@ -51,6 +51,7 @@ class EpochHost(Protocol):
     lenient: bool  # whether its method and problem can do without members, and without targets
     view: tuple[int, str]
     progress: Progress
+    is_root: bool
     memory: dict[str, Any]
     failure: Exception | None  # of its model, in an earlier epoch's solve
 
@@ -117,6 +118,7 @@ class _Epoch:
             return self._no_plan("the one-way links left do not join everyone present")
         built = yield from self._agree(census, built)
         assert view.tree is not None and view.spanning is not None
+        host.is_root = view.tree.is_root
 
         task, ledger = built.task, built.ledger
         expected = shared.head_count(ledger.shared)
@@ -231,6 +233,7 @@ class _Epoch:
             settings=shared.news(view.agreed, ledger.shared),
             copies={key: [series.Copy(copy, 1, [me])] for key, copy in copies.items()},
             sitting_out=[me] * bool(built.failure),
+            stuck=[me] * bool(self.host.owner.stuck(ledger)),
             **scale_fields(task.local.scales),
         )
         if view.tree:
@@ -279,12 +282,19 @@ class _Epoch:
         if census.sitting_out:
             names = first_few(census.sitting_out)
             self.remarks.append(f"the model of {names} has failed, so it sits out; see its /agent")
+        if census.stuck:
+            names = first_few(census.stuck)
+            self.remarks.append(f"the charger of {names} does not follow, so its power is reserved")
         return built
 
     def _limits_granted(self, ledger: Ledger, window: int) -> dict[str, Any]:
         """As of the last commit with all members, or before that as in the config."""
         limits = self.host.owner.limits(replace(ledger, shared=ledger.granted or {}), window)
-        return {side.key: limit for side, limit in limits}
+        values = shared.values(ledger.granted or {})
+        return {
+            side.key: (limit - shared.unmodelled(values, side.meter, side.key)).clip(0)
+            for side, limit in limits
+        }
 
     def _best_effort(
         self, solver: EpochSolver, commit: Commit, built: Built, reason: str

@@ -160,6 +160,7 @@ class Side(NamedTuple):
     sign: int  # 1 for what is drawn, −1 for what is supplied
     member: bool
     phase: int = 0  # of a fuse; 0 for a limit on all power
+    meter: str = ""  # the name of its meter, if it has one: "grid" or "circuit.<name>"
 
 
 class DevicePower(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -38,6 +38,7 @@ class Horizon:
     top_price: float = 0.0  # the tariff's highest
     timezone: str | None = None
     fairness: float = 0.0  # by this part a car's `shortfall_cost` grows as it loses all of its need
+    cache: Path = Path()  # the folder for fetched prices
 
     @property
     def start(self) -> datetime | None:
@@ -80,6 +81,8 @@ class Horizon:
         if isinstance(value, np.ndarray):  # laid out already, with a measurement in it
             return value.copy()
         if isinstance(value, CsvSeries):
+            if value.url:
+                raise InputError(f"{key}: only grid.price and grid.export_price can have a url")
             with within(key):
                 values, notes = read_series(
                     replace(value, timezone=value.timezone or self.timezone),

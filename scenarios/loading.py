@@ -13,6 +13,7 @@ from peerwatt.scenarios import bundled
 from peerwatt.scenarios.energy import areas
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.wiring import wiring_warnings
 from peerwatt.scenarios.files.checking import (
     check_format,
     check_numbers,
@@ -24,6 +25,7 @@ from peerwatt.scenarios.files.checking import (
 from peerwatt.scenarios.files.text import read_text_with_guess
 from peerwatt.scenarios.generic.forms import Problem
 from peerwatt.scenarios.generic.general import general_owners
+from peerwatt.scenarios.models.own import takes
 from peerwatt.scenarios.scenario import Scenario, graph_of, make_owner
 from peerwatt.scenarios.schema import (
     FORMAT,
@@ -35,7 +37,7 @@ from peerwatt.scenarios.schema import (
     check_id,
 )
 
-_AGENT_KEYS = ("id", "device", "buses", "safe_power")
+_AGENT_KEYS = ("id", "device", "buses", "safe_power", "mqtt", "meter")
 # A line without a limit is bounded at this many times the power of all devices. Loops can carry
 # more than is injected.
 UNLIMITED_FLOW = 3
@@ -65,7 +67,13 @@ def from_document(document: dict[str, Any], folder: Path = Path()) -> Scenario:
         raise InputError("there is no [[agent]]")
     public = PublicConfig(**{key: getattr(file, key) for key in PublicConfig.__struct_fields__})
     check_public_config(public, folder)
-    configs, owner_of = _agent_configs(agents, bool(file.line))
+    configs, owner_of = _agent_configs(agents, bool(file.line), folder)
+    named = {f"{name}.meter": agent for name, agent in public.meters.items()}
+    named |= {f"{key}: fetcher": each.fetcher for key, each in public.feeds.items() if each.fetcher}
+    for key, agent in named.items():
+        if agent not in configs:
+            with within(key):
+                raise unknown("agent", agent, configs)
     _join_circuits(public, configs)
     lines, ties = file.line, None
     if file.line or owner_of:
@@ -104,6 +112,13 @@ def check_public_config(public: PublicConfig, folder: Path) -> None:
         raise InputError(f"horizon.start: the year {start.year} is out of range")
     if public.consensus and (public.grid != Grid() or public.circuit or public.horizon.rolling):
         raise InputError("consensus: such a problem has no grid, circuits or rolling horizon")
+    if public.meters and not horizon.rolling:
+        raise InputError(f"{next(iter(public.meters))}.meter: it needs horizon.rolling = true")
+    if public.feeds and not (horizon.origin and horizon.origin.tzinfo):
+        raise InputError(
+            f"{next(iter(public.feeds))}: a url needs horizon.rolling, or a horizon.start with "
+            "a UTC offset"
+        )
     names = [circuit.name for circuit in public.circuit]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"circuit {twice[0]}: name: used twice")
@@ -114,7 +129,7 @@ def check_public_config(public: PublicConfig, folder: Path) -> None:
 
 
 def _agent_configs(
-    agents: list[Any], has_lines: bool
+    agents: list[Any], has_lines: bool, folder: Path
 ) -> tuple[dict[str, AgentConfig], dict[str, str]]:
     """Each agent's part, and the agent that each bus belongs to."""
     configs: dict[str, AgentConfig] = {}
@@ -130,7 +145,7 @@ def _agent_configs(
             if name.lower() in taken:
                 raise InputError("id: used twice (upper and lower case count as the same)")
             taken.add(name.lower())
-            configs[name] = _agent_config(table)
+            configs[name] = _agent_config(table, folder)
             with within("buses"):
                 for bus in convert(table.get("buses", [name] if has_lines else []), list[str]):
                     if owner_of.setdefault(bus, name) != name:
@@ -140,9 +155,14 @@ def _agent_configs(
     return configs, owner_of
 
 
-def _agent_config(table: dict[str, Any]) -> AgentConfig:
-    own = {key: table[key] for key in ("id", "device", "safe_power") if key in table}
-    rest = {key: value for key, value in table.items() if key not in _AGENT_KEYS}
+def _agent_config(table: dict[str, Any], folder: Path) -> AgentConfig:
+    model = str(table.get("model"))
+    # An own model whose function takes one of these keys gets it.
+    passed = [
+        k for k in ("mqtt", "meter") if k in table and ":" in model and takes(model, folder, k)
+    ]
+    own = {key: table[key] for key in _AGENT_KEYS if key in table and key not in ("buses", *passed)}
+    rest = {key: value for key, value in table.items() if key not in (*own, "buses")}
     if (
         rest
         and "model" not in rest
@@ -217,4 +237,8 @@ def _warnings(public: PublicConfig, configs: dict[str, AgentConfig], folder: Pat
         costed or public.grid.price or public.grid.demand_charge
     ):
         warnings.append("the objective is the peak, so prices and costs play no part")
+    if public.horizon.rolling:
+        warnings += [
+            each for config in configs.values() for each in wiring_warnings(public, config)
+        ]
     return warnings

@@ -54,6 +54,25 @@ class ProblemOwner(ABC):
     def can_relax(self) -> bool:
         return False
 
+    @property
+    def drives(self) -> bool:
+        return False
+
+    @property
+    def safe_power(self) -> float:
+        return 0.0
+
+    @property
+    def meters(self) -> list[str]:
+        return []
+
+    @property
+    def meter_timeout(self) -> float:
+        return math.inf
+
+    def stuck(self, ledger: Ledger) -> list[int]:
+        return []
+
     def switches(self) -> bool:
         """Whether its config has on/off decisions."""
         return False
@@ -81,6 +100,10 @@ class ProblemOwner(ABC):
         return ledger.own
 
     def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        sides = self.all_limits(ledger, window)
+        return [(side, limit) for side, limit in sides if side.member and limit[0] < math.inf]
+
+    def all_limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
         return []
 
     def follow(self, ledger: Ledger, plan: Plan) -> Vector:
@@ -112,5 +135,5 @@ def operator_changes(values: dict[str, Any]) -> dict[str, Any]:
     return {
         key: value
         for key, value in values.items()
-        if key not in _NOT_THE_OPERATORS and not key.startswith(shared.LEFT)
+        if key not in _NOT_THE_OPERATORS and not key.startswith((shared.LEFT, shared.UNMODELLED))
     }

@@ -19,6 +19,7 @@ from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.protocol.settings import AgentSettings, AlgorithmSettings
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.wiring import check_wiring
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.consensus import consensus_owner
 from peerwatt.scenarios.owner import ProblemOwner
@@ -107,6 +108,7 @@ def make_owner(
             return consensus_owner(public.consensus, config, folder)
         site = Site(public, config, folder, live, time.time() if now is None else now)
         site.check()
+        check_wiring(public, config)
         return site
 
 

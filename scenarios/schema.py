@@ -74,12 +74,15 @@ class Grid(TomlTable, frozen=True, kw_only=True):
     demand_charge: NonNegative = 0.0
     paid_peak: NonNegative = 0.0
     fair: bool = False
+    meter: str | None = None
+    meter_timeout: Positive = 15.0
 
 
 class Circuit(TomlTable, frozen=True, kw_only=True):
     name: Name
     limit: Series | None = None
     fuse: Positive | None = None
+    meter: str | None = None
     members: list[str] = []
 
 
@@ -127,10 +130,25 @@ class PublicConfig(TomlTable, frozen=True, kw_only=True):
     consensus: ConsensusTable | None = None
     algorithm: AlgorithmSettings = AlgorithmSettings()
 
+    @property
+    def meters(self) -> dict[str, str]:
+        """The agent that hears each meter, by the name of its limit."""
+        limits = {f"circuit.{each.name}": each.meter for each in self.circuit}
+        return {
+            name: agent for name, agent in ({"grid": self.grid.meter} | limits).items() if agent
+        }
+
+    @property
+    def feeds(self) -> dict[str, CsvSeries]:
+        prices = {"grid.price": self.grid.price, "grid.export_price": self.grid.export_price}
+        return {
+            key: each for key, each in prices.items() if isinstance(each, CsvSeries) and each.url
+        }
+
     def fingerprint(self, *more: Any) -> str:
         """Equal for agents that may plan together."""
         circuits = [
-            (each.name, each.limit, *[each.fuse] * bool(each.fuse)) for each in self.circuit
+            (each.name, each.limit, *filter(None, (each.fuse, each.meter))) for each in self.circuit
         ]
         parts = (self.name, self.unit, self.horizon, self.grid, circuits, self.consensus)
         packed = msgspec.json.encode((*parts, self.algorithm, *more))
@@ -152,6 +170,40 @@ class Area(TomlTable, frozen=True, kw_only=True):
     reactance: Positive  # the whole grid's median; it sets the unit of angles
 
 
+class Ocpp(TomlTable, frozen=True, kw_only=True):
+    id: Annotated[str, Meta(pattern=r"^[A-Za-z0-9*=_+|@.-]{1,48}\Z")]
+    energy: NonNegative = 20.0  # what a new session is taken to need, and within how many hours
+    hours: Positive = 8.0
+    open: bool = False
+    start: bool = True
+
+
+class Topic(TomlTable, frozen=True, kw_only=True):
+    """Where a value is heard over MQTT."""
+
+    topic: Annotated[str, Meta(min_length=1, max_length=1000)]
+    path: str | None = None
+    scale: float = 1.0
+    minus: "Topic | None" = None
+
+    def __post_init__(self) -> None:
+        if {"+", "#", "\0"} & set(self.topic):
+            raise InputError(f"topic: {self.topic!r} must be one topic, with no + or #")
+
+
+class MeterTopics(TomlTable, frozen=True, kw_only=True):
+    circuit: str | None = None
+    power: Topic | None = None
+    currents: tuple[Topic, Topic, Topic] | None = None
+
+
+class Broker(TomlTable, frozen=True, kw_only=True):
+    url: str
+    username: str | None = None
+    password_file: str | None = None
+    ca: str | None = None
+
+
 class AgentConfig(TomlTable, frozen=True, kw_only=True):
     """The part of a scenario that only one agent knows."""
 
@@ -160,3 +212,9 @@ class AgentConfig(TomlTable, frozen=True, kw_only=True):
     circuits: list[str] = []
     safe_power: float = 0.0
     area: Area | None = None
+    mqtt: Broker | None = None
+    meter: MeterTopics | list[MeterTopics] | None = None
+
+    @property
+    def meter_topics(self) -> list[MeterTopics]:
+        return [self.meter] if isinstance(self.meter, MeterTopics) else self.meter or []

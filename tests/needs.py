@@ -25,10 +25,16 @@ def public_data(name):
 
 
 def program(name):
-    path = shutil.which(name)
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     need(path, f"needs {name} on PATH")
     return path
 
 
 def root():
     need(os.geteuid() == 0, "needs root, to make network namespaces")
+
+
+def peer(name):
+    path = ROOT / ".peers" / name
+    need(path.exists(), f"needs .peers/{name}; `make peers` installs it")
+    return path

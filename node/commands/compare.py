@@ -24,11 +24,13 @@ def compare(
 ) -> None:
     """Run every algorithm that fits one scenario, and measure each against a central solve."""
     from peerwatt.node.commands import comparison
+    from peerwatt.node.local.prices import fetch_prices
     from peerwatt.scenarios import loading
     from peerwatt.scenarios.results import central
 
     comparison.check_plot_path(plot)
     scenario = loading.load(source)
+    fetch_prices(scenario)
     scenario.adjust(tolerance=tolerance, max_rounds=max_rounds)
     optimum = central.optimum(scenario)
     if optimum is None:

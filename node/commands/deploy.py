@@ -54,6 +54,7 @@ def deploy(
 
 
 def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
+    from peerwatt.node.config import OCPP_PASSWORD
     from peerwatt.node.deploy import compose, kubernetes
     from peerwatt.node.deploy.record import OPERATOR
 
@@ -79,4 +80,10 @@ def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
             yield f"start: docker compose -f {place}/{compose.FILE} up -d"
         urls = " ".join(shlex.quote(record.url(name)) for name in members[:URLS_SHOWN])
         yield f"watch: peerwatt status {urls}" + f" --ca {place}/{OPERATOR}/ca.pem" * record.https
+    for name, ids in outcome.chargers.items():
+        host = {"lan": record.url(name).partition("://")[2]}.get(record.target)
+        host = host or f"HOST:{record.published_port(name) if record.target == 'compose' else 8400}"
+        for charger in ids:
+            url = f"ws{'s' * record.https}://{host}/ocpp/{charger}"
+            yield f"charger {charger}: {url}, with the password in {out / name / OCPP_PASSWORD}"
     yield f"{out / OPERATOR} holds the CA and the operator's token: keep it, and copy it to no node"

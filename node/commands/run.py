@@ -12,6 +12,7 @@ from typer import Argument, Option
 from peerwatt.protocol.errors import InputError
 
 if TYPE_CHECKING:
+    from peerwatt.node.local.launcher import Launch
     from peerwatt.scenarios.results.result import Result
     from peerwatt.scenarios.scenario import Scenario
 
@@ -58,7 +59,7 @@ def run(
     """Run every agent of a scenario on this machine, over TCP, until they agree."""
     from peerwatt.node.commands import saving, summary
     from peerwatt.node.local.launcher import Launch
-    from peerwatt.node.net.security import Access
+    from peerwatt.node.local.prices import fetch_prices
     from peerwatt.protocol.simulation.faults import parse
     from peerwatt.scenarios import loading, simulation
     from peerwatt.scenarios.files.checking import within
@@ -79,6 +80,7 @@ def run(
     )
     with within(source):
         title = f"{scenario.public.name}: {len(scenario.owners)} agents, {scenario.settings.name}"
+        fetch_prices(scenario)
     if out:
         saving.prepare(out)
 
@@ -87,15 +89,10 @@ def run(
             with summary.live_progress(f"{title}, simulated") as watch:
                 result = simulation.simulate(scenario, seed, fault_kinds, watch)
         else:
-            tokens = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
-            access = (
-                Access(True, Access.digest(tokens[0]), Access.digest(tokens[1])) if keep else None
-            )
             if keep:
-                scenario.follow_clock()
-            launch = stack.enter_context(Launch(scenario, processes, access))
-            if keep:
-                _announce(_watch(stack, launch.urls), launch.urls, *tokens)
+                launch, _ = serve_pages(stack, scenario, processes)
+            else:
+                launch = stack.enter_context(Launch(scenario, processes))
             with summary.live_progress(f"{title}, over TCP") as watch:
                 result = launch.result(watch)
         code = _report(result, scenario, verify, as_json, out)
@@ -133,6 +130,21 @@ def _report(
         _say("error: the central solve disagrees with this result")
         return 1
     return EXIT_CODES[result.status]
+
+
+def serve_pages(
+    stack: ExitStack, scenario: "Scenario", processes: int | None
+) -> tuple["Launch", str]:
+    """Start live nodes with HTTP, and say where they are. Also returns the token for writes."""
+    from peerwatt.node.local.launcher import Launch
+    from peerwatt.node.net.security import Access
+
+    tokens = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
+    scenario.follow_clock()
+    access = Access(True, Access.digest(tokens[0]), Access.digest(tokens[1]))
+    launch = stack.enter_context(Launch(scenario, processes, access))
+    _announce(_watch(stack, launch.urls), launch.urls, *tokens)
+    return launch, tokens[0]
 
 
 def _watch(stack: ExitStack, urls: dict[str, str]) -> str:

@@ -121,6 +121,7 @@ def _remarks(status: StatusReply) -> Iterator[str]:
         yield "it has left"
     if status.reason:
         yield status.reason
+    yield from (f"{each.source}: {each.problem}" for each in status.problems)
     problems = {link.id: link.problem for link in status.neighbours}
     for name in status.waiting_for:
         yield f"waiting for {name}" + (f": {problems[name]}" if problems.get(name) else "")

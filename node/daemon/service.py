@@ -13,8 +13,10 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt.node.config import load_config, parse_address
+from peerwatt.node.config import OCPP_PASSWORD, load_config, parse_address
+from peerwatt.node.control import Control
 from peerwatt.node.daemon.state import StateFile
+from peerwatt.node.devices.drivers import start_drivers
 from peerwatt.node.http.routes import Routes
 from peerwatt.node.net import security
 from peerwatt.node.net.http_server import HttpServer
@@ -25,6 +27,8 @@ from peerwatt.protocol.agent.machine import ProtocolAgent
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
+from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.energy.wiring import chargers
 from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.owner import operator_changes
 from peerwatt.scenarios.scenario import make_owner
@@ -44,6 +48,12 @@ class Service:
         with within(path):
             own = replace(config.agent, device=msgspec.to_builtins(config.agent.device))
             self._owner = make_owner(config, own, folder.resolve(), live=True)
+        if isinstance(self._owner, Site):
+            self._owner.cache = (folder / config.state).parent
+        self._ocpp_password = None
+        if not all(each.open for each in chargers(own)):
+            password = security.read_password(folder / OCPP_PASSWORD)
+            self._ocpp_password = security.Access.digest(password)
         peers, http = config.peers, config.http
         secret = (
             security.read_secret(folder / peers.secret_file).encode() if peers.secret_file else b""
@@ -89,7 +99,9 @@ class Service:
         stack.push_async_callback(node.close)
         # A name that we do not know may be a member that `deploy` has just added to our config.
         node.on_stranger = self.reload
-        http = HttpServer(Routes(node, self._access).application(), servers[1], self._https)
+        app = Routes(control := Control(node), self._access).application()
+        start_drivers(stack, control, app, self._ocpp_password)
+        http = HttpServer(app, servers[1], self._https)
         await http.start()
         stack.push_async_callback(http.close)
         node.log.info(

@@ -90,9 +90,9 @@ class Authority:
         )
 
 
-def token_at(path: Path) -> str:
+def token_at(path: Path, size: int = 24) -> str:
     if not path.exists():
-        write_atomically(path, f"{secrets.token_hex(24)}\n".encode(), 0o600)
+        write_atomically(path, f"{secrets.token_hex(size)}\n".encode(), 0o600)
     return read_secret(path)
 
 

@@ -1,6 +1,7 @@
 """`compose.yaml`: one container for each agent, which sees its own folder and no other."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -34,15 +35,19 @@ def checkout() -> Path | None:
     return root if (root / "Dockerfile").is_file() else None
 
 
-def compose_file(record: Record) -> bytes:
-    services = {record.host(agent).name: _service(record, agent) for agent in record.members}
+def compose_file(record: Record, reachable: Collection[str] = ()) -> bytes:
+    """The HTTP ports of the `reachable` agents are open to the LAN, for their chargers."""
+    services = {
+        record.host(agent).name: _service(record, agent, "127.0.0.1:" * (agent not in reachable))
+        for agent in record.members
+    }
     if not record.image and (source := checkout()):
         # In one service only: several builds of one image would race each other.
         next(iter(services.values()))["build"] = str(source).replace("$", "$$")
     return as_yaml({"name": record.project, "services": services})
 
 
-def _service(record: Record, agent: str) -> dict[str, Any]:
+def _service(record: Record, agent: str, interface: str) -> dict[str, Any]:
     host = record.host(agent)
     service: dict[str, Any] = {
         "image": record.image or IMAGE,
@@ -51,7 +56,7 @@ def _service(record: Record, agent: str) -> dict[str, Any]:
         "user": "${{PEERWATT_USER:-{}:{}}}".format(*container_user()),
         # Mount the folder, not the file, so that a running node sees a replaced config.
         "volumes": [f"./{agent}:/node:ro,z", f"./{agent}/state:/node/state:z"],
-        "ports": [f"127.0.0.1:{record.published_port(agent)}:{host.http_port}"],
+        "ports": [f"{interface}{record.published_port(agent)}:{host.http_port}"],
         "restart": "unless-stopped",
         "read_only": True,
         "tmpfs": ["/tmp"],

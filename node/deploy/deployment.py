@@ -8,7 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from peerwatt.node.config import FORMAT as CONFIG_FORMAT
-from peerwatt.node.config import NodeConfig, load_config
+from peerwatt.node.config import OCPP_PASSWORD, NodeConfig, load_config
 from peerwatt.node.deploy import compose, folder, kubernetes, members, systemd
 from peerwatt.node.deploy.authority import CA, Authority, token_at
 from peerwatt.node.deploy.data import Packer
@@ -16,10 +16,12 @@ from peerwatt.node.deploy.hosts import read_hosts
 from peerwatt.node.deploy.record import FORMAT, OPERATOR, Record, read_record, write_record
 from peerwatt.node.net.security import Access
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.energy.wiring import broker_address, chargers
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
 from peerwatt.scenarios.scenario import Scenario, make_owner
 
+OCPP_PASSWORD_BYTES = 10  # as 20 hexadecimal digits, which is all that some chargers take
 _LAUNCH_FILES = {"compose": compose.FILE, "kubernetes": kubernetes.FILE}
 
 
@@ -31,6 +33,7 @@ class Deployed:
     joined: list[str]
     removed: list[str]
     warnings: list[str]
+    chargers: dict[str, list[str]]  # their ids, by agent
     reload: list[str] = field(default_factory=list)
     restart: list[str] = field(default_factory=list)
 
@@ -63,6 +66,9 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
         for name in files:
             files[name][systemd.unit_name(name)] = systemd.unit(name)
 
+    with_chargers = {
+        name: ids for name in record.members if (ids := chargers(scenario.configs[name]))
+    }
     held = {name: _Held.of(out / name) for name in record.members}
     authority = _authority(out, is_new=not before.enrolled)
     operator = Access.digest(token_at(out / OPERATOR / "token"))
@@ -71,6 +77,8 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
     for name in record.members:
         (out / name).mkdir(0o700, exist_ok=True)
         authority.equip(out / name, name, record.host_names(name))
+        if name in with_chargers:
+            token_at(out / name / OCPP_PASSWORD, OCPP_PASSWORD_BYTES)
     record = replace(record, files={name: sorted(each) for name, each in files.items()})
     write_record(out, record)
 
@@ -79,7 +87,8 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
         record,
         joined=[name for name in record.members if name not in known],
         removed=[name for name in record.retired if name not in before.retired],
-        warnings=[*scenario.warnings, *dict.fromkeys(packer.warnings)],
+        warnings=[*scenario.warnings, *dict.fromkeys(packer.warnings), *_lost(scenario, record)],
+        chargers={name: [each.id for each in keys] for name, keys in with_chargers.items()},
     )
     for name, neighbours in graph.neighbours().items():
         document = public | folder.wiring(scenario, record, name, neighbours, operator)
@@ -107,6 +116,16 @@ def _settle(
     if record.target == "lan" and (homeless := [n for n in agents if n not in record.hosts]):
         raise InputError(f"agent {homeless[0]} has no address yet; give --hosts FILE")
     return record
+
+
+def _lost(scenario: Scenario, record: Record) -> list[str]:
+    """Warnings of brokers that a container cannot reach."""
+    return [
+        f"agent {name}: mqtt: in a container, {host} is the container itself"
+        for name, config in scenario.configs.items()
+        if config.mqtt and record.target != "lan"
+        if (host := broker_address(config.mqtt)[0]) in ("localhost", "127.0.0.1", "::1")
+    ]
 
 
 def _check_room(out: Path, before: Record, record: Record) -> None:
@@ -157,10 +176,10 @@ def _review(home: Path, old: _Held | None, outcome: Deployed) -> None:
 def _write_launch_file(out: Path, before: Record, outcome: Deployed) -> None:
     record = outcome.record
     if record.target == "compose":
-        write_atomically(out / compose.FILE, compose.compose_file(record))
+        write_atomically(out / compose.FILE, compose.compose_file(record, outcome.chargers))
     elif record.target == "kubernetes":  # its Secrets hold every node's key
         folders = {name: folder.contents(out / name) for name in record.members}
-        data = kubernetes.manifests(record, folders, outcome.warnings)
+        data = kubernetes.manifests(record, folders, outcome.warnings, outcome.chargers)
         write_atomically(out / kubernetes.FILE, data, 0o600)
     if before.enrolled and before.target not in (record.target, "lan"):
         (out / _LAUNCH_FILES[before.target]).unlink(missing_ok=True)

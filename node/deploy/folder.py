@@ -14,13 +14,16 @@ from peerwatt.node import config
 from peerwatt.node.deploy import authority, kubernetes
 from peerwatt.node.deploy.data import Files, Packer
 from peerwatt.node.deploy.record import Record
+from peerwatt.node.net.security import read_password
 from peerwatt.protocol.messaging.link import Neighbour
 from peerwatt.scenarios.files.atomic import write_atomically
-from peerwatt.scenarios.files.checking import Document
+from peerwatt.scenarios.files.checking import Document, within
+from peerwatt.scenarios.files.text import read_text
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.scenario import Scenario
 
 CONFIG, TOKEN, STATE = "node.toml", "token", "state"
+MQTT_PASSWORD, MQTT_CA = "mqtt-password", "mqtt-ca.pem"
 _COMMENT = "Written by `peerwatt deploy`, which will write it again: edit the scenario instead."
 
 
@@ -39,7 +42,14 @@ def public_config(scenario: Scenario, packer: Packer) -> tuple[Document, Files]:
 
 def agent_config(scenario: Scenario, agent: str, packer: Packer) -> tuple[Document, Files]:
     document = _plain(scenario.configs[agent])
-    return document, packer.own(document.get("device", []))
+    files = packer.own(document.get("device", []))
+    broker = document.get("mqtt", {})
+    for key, name in (("password_file", MQTT_PASSWORD), ("ca", MQTT_CA)):
+        if key in broker:
+            with within(f"agent {agent}: mqtt: {key}"):
+                read = read_password if key == "password_file" else read_text
+                files[name], broker[key] = read(scenario.folder / broker[key]).encode(), name
+    return document, files
 
 
 def wiring(
@@ -80,7 +90,7 @@ def write_folder(folder: Path, document: Document, files: Files, stale: Iterable
     authority.token_at(folder / TOKEN)
     for name, data in files.items():
         (folder / name).parent.mkdir(exist_ok=True)
-        write_atomically(folder / name, data)
+        write_atomically(folder / name, data, 0o600 if name == MQTT_PASSWORD else 0o666)
     write_scenario(document, folder / CONFIG, _COMMENT)
     for name in stale:
         (folder / name).unlink(missing_ok=True)

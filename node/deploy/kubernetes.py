@@ -1,9 +1,11 @@
 """`kubernetes.yaml`: for each agent a Secret with its folder, a Service and a StatefulSet."""
 
 import base64
+from collections.abc import Collection
 from typing import Any
 
 from peerwatt.node.deploy.compose import IMAGE, IMAGE_USER, as_yaml
+from peerwatt.node.deploy.hosts import label
 from peerwatt.node.deploy.record import Record
 
 FILE = "kubernetes.yaml"
@@ -13,7 +15,13 @@ MAX_SECRET = 2**20  # bytes
 Manifest = dict[str, Any]
 
 
-def manifests(record: Record, folders: dict[str, dict[str, bytes]], warnings: list[str]) -> bytes:
+def manifests(
+    record: Record,
+    folders: dict[str, dict[str, bytes]],
+    warnings: list[str],
+    reachable: Collection[str] = (),
+) -> bytes:
+    """The `reachable` agents get an address outside the cluster, for their chargers."""
     documents = [{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": record.project}}]
     for agent, files in folders.items():
         if sum(map(len, files.values())) > MAX_SECRET:
@@ -21,8 +29,21 @@ def manifests(record: Record, folders: dict[str, dict[str, bytes]], warnings: li
                 f"agent {agent}: its folder is over the 1 MiB that Kubernetes allows a Secret; "
                 "cut its data files down to the days that you need"
             )
-        documents += _agent(record, agent, files)
+        documents += (objects := _agent(record, agent, files))
+        documents += [_outside(objects[1])] * (agent in reachable)
     return as_yaml(*documents)
+
+
+def _outside(service: Manifest) -> Manifest:
+    spec, metadata = service["spec"], service["metadata"]
+    spec = {key: spec[key] for key in ("publishNotReadyAddresses", "selector")} | {
+        "type": "LoadBalancer",
+        "ports": [port for port in spec["ports"] if port["name"] == "http"],
+    }
+    return service | {
+        "metadata": metadata | {"name": label(f"{metadata['name']}-ocpp")},
+        "spec": spec,
+    }
 
 
 def _agent(record: Record, agent: str, files: dict[str, bytes]) -> list[Manifest]:

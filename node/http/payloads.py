@@ -15,7 +15,8 @@ from peerwatt.scenarios.energy.site import Site
 def status(node: Node) -> Json:
     """Public, so it holds no device data."""
     agent, progress = node.agent, node.agent.progress
-    ledger, latest = agent.ledger, progress.latest
+    ledger, latest = agent.current(time.time()), progress.latest
+    node.review_meters()
     state, reason = progress.state, progress.reason
     if node.storage_problem:
         state, reason = "degraded", node.storage_problem
@@ -37,6 +38,7 @@ def status(node: Node) -> Json:
         "plan_epoch": ledger.plan and ledger.plan.epoch,
         "left": shared.has_left(ledger.shared, node.id),
         "waiting_for": agent.waiting_for,
+        "problems": list(node.problems),
         "neighbours": [
             {
                 "id": link.id,
@@ -107,7 +109,7 @@ def _present(site: Site, served: Served | None, reports: list[Json], time: float
     }
     each = [site.config.safe_power if len(reports) == 1 else 0.0] * len(reports)
     if served and setpoints is not None and slot is not None:
-        shown = {"setpoint": float(setpoints.sum()), "fallback": False}
+        shown = {"setpoint": float(setpoints.sum()), "fallback": served.stale}
         shown |= {"overload": float(served.overload[slot]), "cut": float(served.cut[slot])}
         each = setpoints.tolist()
     if served:
@@ -133,7 +135,10 @@ def grid(node: Node) -> Json:
     shown |= {"fuse": site.public.grid.fuse, "voltage": site.public.grid.voltage}
     shown["circuit_fuses"] = {each.name: each.fuse for each in site.public.circuit if each.fuse}
     shown |= {"demand_charge": tariff.demand_charge, "paid_peak": tariff.paid_peak}
-    shown["warnings"] = tariff.warnings
+    shown["warnings"] = tariff.warnings + [
+        f"{key}: its feed has given no prices yet, so it is taken to be flat"
+        for key in tariff.unfed
+    ]
     for block in tariff.blocks:
         if block.name == "grid":
             sides = {"import_limit": block.upper, "export_limit": 0.0 - block.lower}

@@ -3,23 +3,24 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from peerwatt.node.control import Control
 from peerwatt.node.http import payloads
 from peerwatt.node.http.metrics import metrics
 from peerwatt.node.net import http_server
 from peerwatt.node.net.security import Access
 from peerwatt.node.runtime import Node
 from peerwatt.node.web import pages
-from peerwatt.protocol.errors import PeerwattError
+from peerwatt.protocol.errors import InputError, PeerwattError
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.energy.readings import padded
-from peerwatt.scenarios.owner import ProblemOwner
 
 MAX_BODY = 2**20
 
@@ -46,12 +47,19 @@ async def _explaining(request: web.Request, handler: Handler) -> web.StreamRespo
         raise _failure(web.HTTPUnprocessableEntity, str(error)) from None
 
 
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"not stored, so not applied: {error.strerror}"
+        raise _failure(web.HTTPInsufficientStorage, cause) from None
+
+
 class Routes:
-    def __init__(self, node: Node, access: Access) -> None:
-        self._node, self._access = node, access
-        assert isinstance(node.agent.owner, ProblemOwner)
-        self._owner = node.agent.owner
-        self._writing = asyncio.Lock()
+    def __init__(self, control: Control, access: Access) -> None:
+        self._control, self._access = control, access
+        self._node, self._owner = control.node, control.owner
 
     def application(self) -> web.Application:
         app = web.Application(client_max_size=MAX_BODY, middlewares=[_explaining])
@@ -67,6 +75,7 @@ class Routes:
                 web.get("/agent", self._agent),
                 web.patch("/agent", self._change_agent),
                 web.post("/measurements", self._measure),
+                web.post("/meter", self._read_meter),
                 web.patch("/grid", self._change_grid),
                 web.post("/{move:leave|join}", self._change_membership),
             ]
@@ -113,24 +122,27 @@ class Routes:
 
     async def _change_agent(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
-        body, node, owner = await _body(request), self._node, self._owner
-        async with self._writing:
-            ledger = node.agent.current(time.time())
-            if (trial := changes.change_device(owner, ledger, body)) is not ledger:
-                await node.solve(lambda: changes.check_model(owner, trial))
-            # The ledger may have moved on during the check.
-            return self._change(lambda ledger: changes.change_device(owner, ledger, body))
+        body = await _body(request)
+        with _storing():
+            return _reply({"epoch": await self._control.change_device(body)})
 
     async def _measure(self, request: web.Request) -> web.Response:
+        return await self._take(request, "measurements", self._control.measure)
+
+    async def _read_meter(self, request: web.Request) -> web.Response:
+        return await self._take(request, "meter", self._control.read_meter)
+
+    async def _take(
+        self, request: web.Request, source: str, take: Callable[[Any], int]
+    ) -> web.Response:
+        """A program that posts readings seldom reads our answers, so a refusal is logged too."""
         self._require(request, self._access.owner, "this node's")
-        body, node, owner = await _body(request), self._node, self._owner
-        served = node.agent.served(now := time.time())
-        setpoints = served.setpoints(owner.time_at(now)) if served else None
-        epoch = node.measure(
-            lambda ledger: changes.measure(owner, ledger, body, setpoints),
-            plug=isinstance(body, dict) and "plugged" in body,
-        )
-        return _reply({"epoch": epoch})
+        try:
+            return _reply({"epoch": take(await _body(request))})
+        except (InputError, web.HTTPBadRequest) as error:
+            cause = error if isinstance(error, InputError) else "it is not JSON"
+            self._node.problems.incident(source, "posted", f"a reading was refused: {cause}")
+            raise
 
     async def _change_grid(self, request: web.Request) -> web.Response:
         self._require(request, self._access.operator, "the operator's")
@@ -147,13 +159,8 @@ class Routes:
         )
 
     def _change(self, change: Callable[[Ledger], Ledger]) -> web.Response:
-        try:
-            return _reply({"epoch": self._node.change(change)})
-        except OSError as error:
-            self._node.log.error("a change was refused, as it cannot be stored: %s", error)
-            raise _failure(
-                web.HTTPInsufficientStorage, f"not stored, so not applied: {error.strerror}"
-            ) from None
+        with _storing():
+            return _reply({"epoch": self._control.change(change)})
 
     def _require(self, request: web.Request, digest: str | None, whose: str) -> None:
         if not self._access.grants(digest, request.headers.get("Authorization", "")):

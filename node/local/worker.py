@@ -106,11 +106,15 @@ class _Worker:
         await asyncio.gather(*(node.close() for node in self._nodes))
 
     async def _serve_http(self, stack: AsyncExitStack, node: Node, server: socket.socket) -> None:
+        from peerwatt.node.control import Control
+        from peerwatt.node.devices.drivers import start_drivers
         from peerwatt.node.http.routes import Routes
         from peerwatt.node.net.http_server import HttpServer
 
         assert self._job.access is not None
-        http = HttpServer(Routes(node, self._job.access).application(), server)
+        app = Routes(control := Control(node), self._job.access).application()
+        start_drivers(stack, control, app, self._job.access.owner)
+        http = HttpServer(app, server)
         await http.start()
         stack.push_async_callback(http.close)
 

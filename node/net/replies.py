@@ -15,6 +15,11 @@ class NeighbourReply(msgspec.Struct):
     problem: str | None = None
 
 
+class ProblemReply(msgspec.Struct):
+    source: str
+    problem: str
+
+
 class StatusReply(msgspec.Struct):
     id: str
     state: str
@@ -31,6 +36,7 @@ class StatusReply(msgspec.Struct):
     reason: str | None = None
     plan_epoch: int | None = None
     left: bool = False
+    problems: list[ProblemReply] = []
 
 
 class DeviceReply(msgspec.Struct):

@@ -47,6 +47,14 @@ def read_secret(path: Path) -> str:
     return secret
 
 
+def read_password(path: Path) -> str:
+    """One that a user chose, for another system."""
+    password = read_text(path).rstrip("\r\n")
+    if not password or "\n" in password:
+        raise InputError(f"{path}: expected a password, on one line")
+    return password
+
+
 def peer_contexts(tls: PeerTls, folder: Path) -> tuple[ssl.SSLContext, ssl.SSLContext]:
     """Mutual TLS 1.3. Names are checked against the agent's id, not against a host name."""
     contexts = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

@@ -25,6 +25,7 @@ from peerwatt.protocol.agent.news import Flood
 from peerwatt.protocol.agent.planner import Planner
 from peerwatt.protocol.epoch import run_view
 from peerwatt.protocol.errors import InfeasibleError, PeerError, PeerwattError
+from peerwatt.protocol.live.metering import take_reading
 from peerwatt.protocol.live.owner import Owner
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.live.state import LiveState
@@ -223,12 +224,22 @@ class ProtocolAgent:
     def measure(self, ledger: Ledger, plug: bool = False) -> int:
         """Take a measurement. The guard acts on it at once, and an epoch only if it matters.
 
-        `plug` says that it tells whether a car is plugged in.
+        `plug` says that it tells whether a car is plugged in, or a charger follows.
         """
         self.state.measured(ledger)
         self._flood.announce_surge()
         if self.owner.departs(ledger, self.state.now):
             self.planner.agenda.defer(plug)
+        self._wake()
+        return self.planner.agenda.includes_all
+
+    def read_meter(self, meter: str, by_phase: dict[int, float], now: float) -> int:
+        """Take a reading of a meter that we hear. `by_phase` has all power as phase 0."""
+        self.current(now)
+        if beat := take_reading(self.state, meter, by_phase):
+            self._flood.learn(beat)
+        if self.state.meters.unplanned(self.ledger.shared):
+            self.planner.agenda.defer(plug=False)
         self._wake()
         return self.planner.agenda.includes_all
 

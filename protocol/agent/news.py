@@ -2,6 +2,7 @@
 
 An entry is passed on only the first time that it is heard, so each flood crosses each link at most
 twice. A neighbour that was not connected gets all entries with the next announcement of a view.
+Meters' heartbeats are left out of that, since an old one must not pass for a new one.
 """
 
 from msgspec.structs import replace
@@ -37,8 +38,14 @@ class Flood:
     def learn(self, entries: shared.SharedSettings, sender: Link | None = None) -> None:
         """Take what is new to us, and pass it on. Raises PeerError for an entry that is wrong."""
         state, in_force = self._state, self._owner.in_force
+        beats = {key: entry for key, entry in entries.items() if key.startswith(shared.HEARTBEAT)}
+        if news := shared.news(state.meters.fresh(state.now), beats):
+            state.learn_heartbeats(news)
+            self.spread(news, sender)
+        if beats and len(beats) == len(entries):
+            return
         ledger = state.current()
-        news = shared.news(self.known, entries)
+        news = shared.news(self.known | beats, entries)
         surged = {
             key: (version, author, surges.checked(key, value))
             for key, (version, author, value) in news.items()
@@ -52,8 +59,9 @@ class Flood:
         if settings:
             merged = ledger.shared | settings
             differs = in_force(merged) != in_force(ledger.shared)
-            # The clock gives the window again, so that alone is not worth a write.
-            promise = differs and settings.keys() != {shared.WINDOW}
+            # The clock and the meters say these again, so they alone are not worth a write.
+            repeated = (shared.WINDOW, shared.UNMODELLED)
+            promise = differs and not all(key.startswith(repeated) for key in settings)
             state.update(replace(ledger, shared=merged), promise)
         if surged:
             state.learn_surges(surged)
@@ -66,7 +74,7 @@ class Flood:
 
     def announce_surge(self) -> None:
         """Tell the others if our surge, or our doubt, is not what they last heard."""
-        if entry := self._state.own_surge(self._doubt if self._misses_member() else None):
+        if entry := self._state.own_surge(self._doubt, self._misses_member()):
             self.learn(entry)
 
     def announce_doubt(self) -> None:

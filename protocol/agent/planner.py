@@ -46,6 +46,7 @@ class Planner:
         self._connected = False  # there has been a census since we started
         self._rationed = False  # whether the running epoch counts against the ration
         self._first_epoch = True  # of the view; it takes the view's number
+        self.is_root = False  # of the last tree; a site's work for one node falls to it
         self._intact = False  # all members of our plan are known to be in this view
 
     @property
@@ -60,7 +61,10 @@ class Planner:
         return self.agenda.due(self.owner.in_force(self.state.ledger.shared), self.state.now)
 
     def begin_epoch(self) -> bool:
-        agenda, ledger = self.agenda, self.state.current()
+        agenda, state, ledger = self.agenda, self.state, self.state.current()
+        if estimates := state.meters.unplanned(ledger.shared):
+            settings = shared.changed(ledger.shared, estimates, self.settings.id, state.now)
+            state.update(ledger := replace(ledger, shared=settings), promise=False)
         agenda.epoch = self.view[0] if self._first_epoch else agenda.epoch + 1
         agenda.agreed, self._first_epoch = self.owner.in_force(ledger.shared), False
         if ledger.epoch <= agenda.epoch:  # a change may be promised the next one at any time

@@ -4,6 +4,9 @@ First everyone stores the new plan as pending, which makes it serve the lower of
 all join a sum. Drivers store before they send, so the sum's answer proves that all have dropped,
 and only then does anyone rise. The same sum tells everyone the totals that the guard needs.
 
+An agent that drives devices joins the sum only when they have accepted. If one is stuck, it
+announces that as a surge first, so the others never rise into its power.
+
 A plan that is not certified may exceed a limit. It is trimmed first, as the guard would trim it.
 """
 
@@ -15,9 +18,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from peerwatt.protocol.live import rates
-from peerwatt.protocol.live.guard import Shedders, parts_to_shed
+from peerwatt.protocol.live.guard import Shedders, parts_above, parts_to_shed
 from peerwatt.protocol.live.state import LiveState
-from peerwatt.protocol.messaging.rounds import Steps
+from peerwatt.protocol.messaging.rounds import Settle, Steps
 from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Side, Task, Vector
 from peerwatt.protocol.state.allowances import AllowanceTable
@@ -91,12 +94,20 @@ class Commit:
             keys = [limit.key for limit in table.limits]
             totals = self._totals(keys, np.array([net, *own_parts, 0 * net]), certified)
             self._drop(replace(plan, totals=totals), amount)
-        before, sums = yield from self._sum(np.concatenate([draws.ravel(), exposure.ravel(), [1]]))
-        all_draws, all_exposure = np.split(sums[:-1], [draws.size])
+            if self.state.owner.drives:
+                yield Settle()
+                plan = rates.with_stuck(plan, self.state.owner.stuck(self.state.current()))
+                draws[1:] = self._draws(plan, power)[1:]
+        ours = np.concatenate([draws.ravel(), exposure.ravel(), *self._stale(plan, power), [1]])
+        before, sums = yield from self._sum(ours)
+        all_draws, all_exposure, stale = np.split(sums[:-1], np.cumsum([draws.size, exposure.size]))
         ahead = before[: draws.size].reshape(draws.shape)[-1:]
         series = np.concatenate([all_draws.reshape(draws.shape), ahead])
         keys = [side.key for side in self.task.sides]
-        plan = replace(plan, totals=self._totals(keys, series, certified))
+        totals = self._totals(keys, series, certified)
+        for side, shed in zip(self._metered, stale.reshape(-1, power.shape[1]), strict=True):
+            totals[side.key] = replace(totals[side.key], stale=np.trim_zeros(shed, "b").tolist())
+        plan = replace(plan, totals=totals)
         if self.takes_part:
             ledger = self.state.current()
             allowances = table.raised(amount, exposure, all_exposure.reshape(exposure.shape))
@@ -139,10 +150,24 @@ class Commit:
         sides = {side.key: side for side in self.task.sides}
         return [sides[limit.key] for limit in self.task.limits]
 
+    @property
+    def _metered(self) -> list[Side]:
+        return [side for side in self.task.sides if side.meter and side.sign > 0]
+
+    def _stale(self, plan: Plan, power: Vector) -> list[Vector]:
+        """What we would shed from each metered side, if its meter went stale."""
+        if not self._metered:
+            return []
+        shed = power * parts_above(plan, power, 1, self.state.owner.safe_power)
+        return [
+            side.member * rates.sheddable(plan, shed, 1, side.phase).sum(axis=0)
+            for side in self._metered
+        ]
+
     def _draws(self, plan: Plan, power: Vector) -> Vector:
         """Our draw, its flexible part and the least of that, by side and slot."""
         draws = np.zeros((3, len(self.task.sides), self.task.slots))
-        for row, (_, sign, member, phase) in enumerate(self.task.sides):
+        for row, (_, sign, member, phase, _) in enumerate(self.task.sides):
             if member:
                 parts = (rates.draws, rates.sheddable, rates.least)
                 draws[:, row] = [part(plan, power, sign, phase).sum(axis=0) for part in parts]

@@ -14,6 +14,9 @@ anew without it, up to their allowances. So it also takes all of a lowering off 
 A device with a least power sheds only what it draws above that. If all of that is too little, such
 devices stop, in an order that the commit has fixed, until the rest of the excess is gone.
 
+Load that only a meter sees counts as a lowering of its limit. While a limit's meter is stale, each
+agent under it also sheds down to its safe power.
+
 What always holds: the guard only moves devices toward 0. It curtails supply only within the agent's
 allowances for drawing, so that keeping an export limit cannot break an import limit.
 """
@@ -38,6 +41,7 @@ class OwnLimit(NamedTuple):
     limit: Vector
     allowance: Vector
     basis: Vector  # the limit under which that allowance was granted
+    safe_power: float | None = None  # if its meter is stale
 
 
 class Guarded(NamedTuple):
@@ -66,7 +70,10 @@ def guard(
     slots = len(plan.power)
     fraction = {1: np.full(power.shape, float(withheld)), -1: np.zeros(power.shape)}
     overload = np.zeros(slots)
-    for side, limit, allowance, basis in limits:
+    for side, limit, allowance, basis, safe_power in limits:
+        if safe_power is not None and (side.sign > 0 or not side.phase):
+            parts = parts_above(plan, power, side.sign, safe_power)
+            fraction[side.sign] = np.maximum(fraction[side.sign], parts)
         total, way = plan.totals.get(side.key), (side.sign, side.phase)
         if total is None:  # the limit is newer than a commit that has not finished
             fraction[side.sign] = np.ones(power.shape)
@@ -80,8 +87,7 @@ def guard(
         if wary:
             above = rates.draws(plan, power, *way).sum(axis=0) - allowance + basis - limit
             excess = np.maximum(excess, np.where(basis > limit, above, 0.0))
-            own = (part(plan, power, *way).sum(axis=0) for part in (rates.sheddable, rates.least))
-            among = Shedders(next(own), next(own), np.zeros(slots))
+            among = _alone(plan, power, side)
         if excess.any():
             parts = parts_to_shed(plan, power, side, excess, among)
             fraction[side.sign] = np.maximum(fraction[side.sign], parts)
@@ -106,10 +112,25 @@ def parts_to_shed(plan: Plan, power: Vector, side: Side, excess: Vector, among: 
     return np.where(stops, 1.0, part * (rates.on_phases(plan, side.phase) > 0))
 
 
+def parts_above(plan: Plan, power: Vector, sign: int, safe_power: float) -> Vector:
+    """The same, for leaving our flexible devices no more than the safe power together."""
+    side = Side("", sign, True)
+    own = _alone(plan, power, side)
+    return parts_to_shed(plan, power, side, own.flexible - max(sign * safe_power, 0), own)
+
+
+def _alone(plan: Plan, power: Vector, side: Side) -> Shedders:
+    flexible, least = (
+        part(plan, power, side.sign, side.phase).sum(axis=0)
+        for part in (rates.sheddable, rates.least)
+    )
+    return Shedders(flexible, least, 0 * least)
+
+
 def _curtailable(plan: Plan, power: Vector, limits: list[OwnLimit]) -> Vector:
     """By device and slot, the most of its supply that our allowances for drawing can do without."""
     most = np.ones(power.shape)
-    for side, _, allowance, _ in limits:
+    for side, _, allowance, *_ in limits:
         if side.sign > 0:
             room = allowance - rates.draws(plan, power, 1, side.phase).sum(axis=0)
             part = part_to_shed(room, rates.sheddable(plan, power, -1, side.phase).sum(axis=0))

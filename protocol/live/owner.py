@@ -23,6 +23,23 @@ class Owner(Protocol):
     def can_relax(self) -> bool:
         """Whether `build` can give up targets, for a best-effort plan."""
 
+    @property
+    def drives(self) -> bool:
+        """Whether it has devices that must accept a lower plan before a commit goes on."""
+
+    @property
+    def safe_power(self) -> float: ...
+
+    @property
+    def meters(self) -> list[str]:
+        """Those on whose readings this agent relies."""
+
+    @property
+    def meter_timeout(self) -> float: ...
+
+    def stuck(self, ledger: Ledger) -> list[int]:
+        """The devices that do not follow what we serve. `follow` says what they may draw."""
+
     def build(self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0) -> Task:
         """With `worth`, targets may be missed, at multiples of that price for a unit of use.
 
@@ -46,6 +63,9 @@ class Owner(Protocol):
 
     def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
         """The limits that this agent is under, by slot of that window."""
+
+    def all_limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        """The same for every side of the site. One with no limit has an infinite one."""
 
     def follow(self, ledger: Ledger, plan: Plan) -> Vector:
         """What each device will really draw under this plan, by all that we know now."""

@@ -105,3 +105,14 @@ def least(plan: Plan, power: Vector, sign: int, phase: int = 0) -> Vector:
 def shed(plan: Plan, power: Vector, sign: int, fraction: Vector) -> Vector:
     """The means, with this fraction taken off all that is sheddable."""
     return np.where(sheddable(plan, power, sign) > 0, (1 - fraction) * power, power)
+
+
+def with_stuck(plan: Plan, stuck: list[int]) -> Plan:
+    """The plan, with these devices out of the guard's reach."""
+    if not any(device.flexible for row, device in enumerate(plan.devices) if row in stuck):
+        return plan
+    devices = [
+        replace(device, flexible=False, arrive=None, depart=None) if row in stuck else device
+        for row, device in enumerate(plan.devices)
+    ]
+    return replace(plan, devices=tuple(devices))

@@ -36,6 +36,7 @@ class Served:
         """`plans` run from old to new. `limits` are for the newest one's window."""
         self.plan, newest = plans[-1]
         self.interim = len(plans) > 1
+        self.stale = any(each.safe_power is not None for each in limits)  # some meter is
         slots, devices = len(self.plan.power), max(len(plan.devices) for plan, _ in plans)
         self._sources = [_moved(*each, self.plan, newest, devices) for each in plans]
         self._weights = np.ones((1, devices, slots))
@@ -55,7 +56,7 @@ class Served:
 
     def has_stopped(self, time: float) -> bool:
         """Whether the guard has stopped a device that cannot draw a little."""
-        if self.interim or (slot := self.slot(time)) is None or not self.cut[slot]:
+        if self.interim or self.stale or (slot := self.slot(time)) is None or not self.cut[slot]:
             return False
         planned = zip(self.plan.devices, self.devices[:, slot], strict=True)
         return any(each.least and each.power[slot] > 0 and not now for each, now in planned)
@@ -72,6 +73,14 @@ class Served:
             for source in self._sources
         ]
         return self._drawn(time, [np.array(each, float) for each in there])
+
+    def steps(self, time: float) -> list[tuple[float, Vector]]:
+        """The setpoints now, and at each later time of the plan at which they may change."""
+        first, end = self.plan.window, self.plan.window + len(self.plan.power)
+        stays = [(d.arrive, d.depart) for each in self._sources for d in each.plan.devices]
+        edges = {*range(first, end), *(each for stay in stays for each in stay if each is not None)}
+        times = [time, *sorted(each for each in edges if time < each < end)]
+        return [(each, drawn) for each in times if (drawn := self.setpoints(each)) is not None]
 
     def mean(self, start: float, end: float) -> Vector | None:
         """Each device's mean power between two times of one slot."""
@@ -123,7 +132,7 @@ def _weights(sources: list[_Moved], limits: list[OwnLimit]) -> Vector:
     lowest, highest = (order == order.max() - by(by_group, axis=0) for by in (np.argmin, np.argmax))
     low, high = (most * lowest).sum(axis=0), (most * highest).sum(axis=0)
     wanted, allowed = np.zeros(most.shape[2]), np.ones(most.shape[2])
-    for side, _, allowance, _ in limits:
+    for side, _, allowance, *_ in limits:
         parts = np.array([on_phase(each, side.phase) for each in phases])
         span = parts @ (high - low)
         part = part_to_shed(side.sign * allowance - parts @ low, span)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from peerwatt.protocol.live import rates, surges
 from peerwatt.protocol.live.guard import OwnLimit, guard
+from peerwatt.protocol.live.meters import Meters
 from peerwatt.protocol.live.owner import Owner
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.problem import Vector
@@ -28,9 +29,12 @@ class LiveState:
         self.ledger, self.now = ledger, now
         self.surges: shared.SharedSettings = {}
         self.unsaved = True  # the ledger holds a promise that is not on disk yet
-        self._me, self._owner = me, owner
+        self.meters = Meters(me, owner.meter_timeout)
+        self.revision = 0  # it grows whenever what we serve may have changed
+        self._me, self.owner = me, owner
         self._flush_at = math.inf
         self._wary = self._withheld = False
+        self._fresh: set[str] = set()  # the heartbeats
         self._served: Served | None = None
         self._announced_at = -math.inf
 
@@ -48,7 +52,7 @@ class LiveState:
 
     def current(self) -> Ledger:
         """The ledger, with the devices' states and the window as of now."""
-        ledger, owner = self.ledger, self._owner
+        ledger, owner = self.ledger, self.owner
         own = owner.advance(ledger, self._mean_power, self.now)
         window = shared.counter(shared.WINDOW, max(math.floor(owner.time_at(self.now)), 0))
         settings = shared.merged(ledger.shared, window)
@@ -60,6 +64,7 @@ class LiveState:
         """`ledger` must come from `current`. A `promise` is stored before anything is sent."""
         self.ledger, self._served = ledger, None
         self.unsaved |= promise
+        self.revision += 1
 
     def measured(self, ledger: Ledger) -> None:
         self.update(ledger, promise=False)
@@ -73,15 +78,26 @@ class LiveState:
 
     def doubt(self, wary: bool, withheld: bool) -> None:
         """`guard.py` says what these two do."""
-        if (wary, withheld) != (self._wary, self._withheld):
+        fresh = set(self.meters.fresh(self.now))
+        if (wary, withheld, fresh) != (self._wary, self._withheld, self._fresh):
             self.update(self.current(), promise=False)
-            self._wary, self._withheld = wary, withheld
+            self._wary, self._withheld, self._fresh = wary, withheld, fresh
+
+    def learn_heartbeats(self, beats: shared.SharedSettings) -> None:
+        if self.meters.is_news(beats):
+            self.update(self.current(), promise=False)
+        self.meters.hear(beats, self.now)
+        self.doubt(self._wary, self._withheld)
+
+    @property
+    def stale_meters(self) -> list[str]:
+        return [each for each in self.owner.meters if shared.HEARTBEAT + each not in self._fresh]
 
     def learn_surges(self, news: shared.SharedSettings) -> None:
         self.update(self.current(), promise=False)
         self.surges = self.surges | news
 
-    def own_surge(self, doubt: str | None) -> shared.SharedSettings:
+    def own_surge(self, doubt: str, misses_member: bool) -> shared.SharedSettings:
         """Our entry, if the others must hear of it. `doubt` is `surges.DOUBT` for our view."""
         ledger, key, plans = self.ledger, surges.PREFIX + self._me, self._plans()
         new: surges.Surge = {}
@@ -89,12 +105,12 @@ class LiveState:
             sides = [each.side for each in self._limits(plan)]
             new[plan.name] = (
                 plan.window,
-                surges.above_plan(plan, self._owner.follow(ledger, plan), sides),
+                surges.above_plan(plan, self.owner.follow(ledger, plan), sides),
             )
         if plans:
             plan = rates.moved_on(plan, shared.count(ledger.shared, shared.WINDOW))
             above = surges.above_allowance(
-                plan, self._owner.follow(ledger, plan), self._limits(plan)
+                plan, self.owner.follow(ledger, plan), self._limits(plan)
             )
             new[surges.OTHER_PLANS] = plan.window, above
         old = self.surges[key][2] if key in self.surges else {}
@@ -103,7 +119,9 @@ class LiveState:
         if not surges.is_any(new):
             new = {}
         # Doubt matters only while someone surges. Otherwise each lost link would flood the network.
-        if doubt and (new or any(surges.is_any(entry[2]) for entry in self.surges.values())):
+        surging = new or any(surges.is_any(entry[2]) for entry in self.surges.values())
+        # The others count on a stuck device to shed, until a plan knows better.
+        if (misses_member and surging) or plans != self._stored_plans():
             new[doubt] = 0, {}
         if new == old:
             return {}
@@ -111,6 +129,10 @@ class LiveState:
         return {key: shared.changed(self.surges, {key: new}, self._me, self.now)[key]}
 
     def _plans(self) -> list[Plan]:
+        stuck = self.owner.stuck(self.ledger)
+        return [rates.with_stuck(plan, stuck) for plan in self._stored_plans()]
+
+    def _stored_plans(self) -> list[Plan]:
         return [self.ledger.plan, *self.ledger.pending] if self.ledger.plan else []
 
     def _mean_power(self, start: float, end: float) -> Vector | None:
@@ -119,21 +141,23 @@ class LiveState:
     def _serve(self) -> Served:
         guarded = []
         for plan in self._plans():
-            power, limits = self._owner.follow(self.ledger, plan), self._limits(plan)
+            power, limits = self.owner.follow(self.ledger, plan), self._limits(plan)
             surged = surges.summed(self.surges, plan)
             guarded.append((plan, guard(plan, power, limits, surged, self._wary, self._withheld)))
         return Served(guarded, limits)
 
     def _limits(self, plan: Plan) -> list[OwnLimit]:
         limits, slots = [], len(plan.power)
-        for side, limit in self._owner.limits(self.ledger, plan.window):
+        for side, limit in self.owner.limits(self.ledger, plan.window):
             allowance, basis = np.zeros((2, slots))
+            limit = limit - self.meters.unmodelled(side, self.ledger.shared)
             if held := self.ledger.allowances.get(side.key):
                 by = plan.window - held.window
                 later = np.arange(slots) + by >= slots  # than any that it was granted for
                 allowance, basis = (
                     shifted(each[:-1], by, slots) for each in (held.amount, held.basis)
                 )
-                allowance += later * held.amount[-1] * limit
-            limits.append(OwnLimit(side, limit, allowance, basis))
+                allowance += later * held.amount[-1] * limit.clip(0)
+            safe_power = self.owner.safe_power if side.meter in self.stale_meters else None
+            limits.append(OwnLimit(side, limit, allowance, basis, safe_power))
         return limits

@@ -45,18 +45,18 @@ def above_plan(plan: Plan, actual: Vector, sides: list[Side]) -> BySide:
     planned = rates.planned(plan)
     above = {
         key: rates.draws(plan, actual, sign, phase) - rates.draws(plan, planned, sign, phase)
-        for key, sign, _, phase in sides
+        for key, sign, _, phase, _ in sides
     }
     return _sparse({key: np.maximum(each, 0).sum(axis=0) for key, each in above.items()})
 
 
 def above_allowance(plan: Plan, actual: Vector, limits: list[OwnLimit]) -> BySide:
     above = {}
-    for side, limit, allowance, _ in limits:
+    for side, limit, allowance, *_ in limits:
         way = side.sign, side.phase
         forced = rates.draws(plan, actual, *way) - rates.sheddable(plan, actual, *way)
         over = np.maximum(forced.sum(axis=0), 0) - np.maximum(allowance, 0)
-        above[side.key] = np.where(over > NOTICEABLE * limit, over, 0.0)
+        above[side.key] = np.where(over > NOTICEABLE * np.abs(limit), over, 0.0)
     return _sparse(above)
 
 

@@ -31,6 +31,13 @@ class Work:
     call: Callable[[], Any]
 
 
+@dataclass(eq=False)
+class Settle(Work):
+    """Done once each of our devices has accepted what we serve, or is reported to be stuck."""
+
+    call: Callable[[], Any] = lambda: None
+
+
 Steps = Generator[Work | None, Any, T]
 
 

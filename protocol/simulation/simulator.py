@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from peerwatt.protocol.agent.machine import ProtocolAgent
+from peerwatt.protocol.messaging.rounds import Settle
 from peerwatt.protocol.state.ledger import Ledger
 
 REDIAL = 0.2  # simulated seconds
@@ -38,6 +39,7 @@ class Simulator:
         self.stored: dict[str, Ledger] = {}  # their disks
         self.bytes_sent = 0
         self.on_store: Callable[[str], None] = lambda _: None
+        self.settling: dict[str, float] = {}  # how long an agent's devices take to accept a plan
         self._spawn = spawn
         self._finished: dict[str, object] = {}  # each agent's last finished epoch
         self._side: frozenset[str] = frozenset()
@@ -128,6 +130,7 @@ class Simulator:
             except Exception as error:
                 result = error
             takes = 0.0 if self.exact else self.delay * self.random.random()
+            takes += self.settling.get(name, 0.0) * isinstance(work, Settle)
             self.at(self.now + takes, self._solved, agent, work, result)
 
     def _at_rest(self, agent: ProtocolAgent) -> bool:

@@ -16,6 +16,7 @@ class Total(msgspec.Struct, frozen=True, omit_defaults=True):
     flexible: list[float]  # the part of it that the guard can shed
     least: list[float] = []  # the part of that which it can shed only by stopping devices
     ahead: list[float] = []  # the part of that which other agents stop before we stop any
+    stale: list[float] = []  # the part of `flexible` that is shed while its meter is stale
 
 
 class Plan(msgspec.Struct, frozen=True):

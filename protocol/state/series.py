@@ -3,6 +3,7 @@
 The copies may differ, so the agents agree on one in each census. Two copies are consistent if they
 are equal in all slots that both really cover. The copy that most agents' copies are consistent with
 wins, and of those the one that covers the most. So a newer file spreads, and a wrong one does not.
+Of a feed's copies the last one fetched wins, since a feed may correct its prices.
 """
 
 from typing import Annotated
@@ -18,6 +19,7 @@ class FileSeries(msgspec.Struct, frozen=True):
     window: int
     values: list[Finite]
     covered: int  # how many of the values the file has; the rest repeat its last day
+    fetched: Finite = 0.0  # when, if it is from a feed
 
 
 class Copy(msgspec.Struct, frozen=True):
@@ -54,7 +56,10 @@ def chosen(copies: list[Copy]) -> tuple[FileSeries, list[str]]:
         ]
         return sum(extended), series.covered
 
-    best = max(sorted(copies, key=lambda copy: copy.holders), key=support).series
+    copies = sorted(copies, key=lambda copy: copy.holders)
+    if (newest := max(copies, key=lambda copy: copy.series.fetched).series).fetched:
+        return newest, []
+    best = max(copies, key=support).series
     others = [copy for copy in copies if not _consistent(copy.series, best)]
     return best, sorted(name for copy in others for name in copy.holders)
 

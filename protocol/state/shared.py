@@ -17,6 +17,9 @@ WINDOW = "window"
 FINAL = 2**61  # a version that no clock reaches, for a setting that must never change again
 PEAK = "peak"  # [month, the highest total draw in it]
 LEFT = "left/"  # followed by an id
+# Each is followed by a meter's name, and holds the load that no agent models, by side. The first is
+# what plans leave room for. The second is the meter's heartbeat, which is never stored.
+UNMODELLED, HEARTBEAT = "unmodelled/", "meter/"
 
 
 def merged(ours: SharedSettings, theirs: SharedSettings) -> SharedSettings:
@@ -86,6 +89,8 @@ def from_wire(raw: dict[str, Any]) -> SharedSettings:
             raise PeerError(f"the setting {key!r} must equal its version")
         if key == PEAK and not _is_peak(entry[2]):
             raise PeerError(f"the setting {key!r} must be a month and a power")
+        if key.startswith((UNMODELLED, HEARTBEAT)) and not _is_power_by_side(entry[2]):
+            raise PeerError(f"the setting {key[:80]!r} must be a power for each side")
         if key.startswith(LEFT) and type(entry[2]) is not bool:
             raise PeerError(f"the setting {key[:80]!r} must be true or false")
     return {key: (entry[0], entry[1], entry[2]) for key, entry in raw.items()}
@@ -94,3 +99,15 @@ def from_wire(raw: dict[str, Any]) -> SharedSettings:
 def _is_peak(value: Any) -> bool:
     is_pair = type(value) is list and list(map(type, value)) == [int, float]
     return is_pair and bool(0 < value[1] < 1e100)
+
+
+def _is_power_by_side(value: Any) -> bool:
+    return type(value) is dict and all(
+        type(key) is str and type(each) is float and 0 <= each < 1e100
+        for key, each in value.items()
+    )
+
+
+def unmodelled(settings: dict[str, Any], meter: str, side: str) -> float:
+    """What plans leave free on this side. `settings` are the values."""
+    return float(settings.get(UNMODELLED + meter, {}).get(side, 0.0))

@@ -12,11 +12,12 @@ from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy import readings
+from peerwatt.scenarios.energy.metered import check_measurement
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import GRID_KEYS, circuit_key
 from peerwatt.scenarios.files.checking import Document, check_numbers, convert, unknown
 from peerwatt.scenarios.models import COMMON_KEYS, MODELS, parse_device
-from peerwatt.scenarios.models.device import PLAIN_LISTS, Device
+from peerwatt.scenarios.models.device import DRIVER_KEYS, PLAIN_LISTS, Device
 from peerwatt.scenarios.models.own import has_default
 from peerwatt.scenarios.owner import ProblemOwner
 
@@ -34,6 +35,10 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
     for key, value in site.counted_from(window, table["model"], keys).items():
         if key in COMMON_KEYS or (isinstance(value, dict) and "csv" in value):
             raise InputError(f"{key}: models, names and files can be set only in the node's config")
+        if table["model"] in MODELS and (key in DRIVER_KEYS or isinstance(value, dict)):
+            raise InputError(
+                f"{key}: chargers, topics and URLs can be set only in the node's config"
+            )
         if value is not None:
             by_slot = table["model"] in MODELS and key not in PLAIN_LISTS
             table[key] = _from_window(value, window) if by_slot else value
@@ -48,7 +53,10 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
     devices[index], measured = table, readings.padded(ledger.own["readings"], len(devices))
     if keys.keys() & {"power", "available"}:  # a new forecast is newer than the last reading
         measured[index] = {key: value for key, value in measured[index].items() if key == "plugged"}
-    return replace(ledger, own=ledger.own | {"devices": devices, "readings": measured})
+    own = ledger.own | {"devices": devices, "readings": measured}
+    if keys.keys() & {"energy", "received"}:  # a new need is as of now
+        own = readings.noted(own, index, counter=None)
+    return replace(ledger, own=own)
 
 
 def check_model(owner: ProblemOwner, ledger: Ledger) -> None:
@@ -71,7 +79,9 @@ def measure(owner: ProblemOwner, ledger: Ledger, body: Any, setpoints: Vector | 
     wanted, devices = keys.pop("device", None), ledger.own["devices"]
     measured = convert(keys, readings.Measurement)
     if not (given := [key for key in keys if keys[key] is not None]):
-        raise InputError("expected one or more of power, charge, temperature and plugged")
+        raise InputError(
+            "expected one or more of power, charge, temperature, plugged and delivered"
+        )
     index = _which(devices, wanted, lambda table: parse_device(table).measures.keys() >= {*given})
     takes = parse_device(devices[index]).measures
     for key in given:
@@ -82,6 +92,7 @@ def measure(owner: ProblemOwner, ledger: Ledger, body: Any, setpoints: Vector | 
                 "measurement; PATCH /agent sets its keys"
             )
     horizon = site.horizon(shared.count(ledger.shared, shared.WINDOW))
+    check_measurement(site, ledger, parse_device(devices[index]), measured)
     setpoint = None if setpoints is None or index >= len(setpoints) else setpoints[index]
     return replace(ledger, own=readings.taken(ledger.own, horizon, index, measured, setpoint))
 

@@ -29,8 +29,12 @@ def formulate_connected(
     circuits: Collection[str],
     last: Sequence[DevicePower] = (),
     drawn: float = 0.0,
+    unmodelled: float = 0.0,
 ) -> Formulation:
-    """`last` is the plan being served. `drawn` is our part so far of the present slot's mean."""
+    """`last` is the plan being served. `drawn` is our part so far of the present slot's mean.
+
+    `unmodelled` is a power that we add to the bill. The limits have room for it already.
+    """
     horizon, rows = devices.horizon, tariff.rows
     # What we add to each block of rows: a measure of our power on a phase, or nothing.
     ours = tuple(
@@ -40,6 +44,11 @@ def formulate_connected(
     parameters = devices.parameters
     if tariff.demand_charge and horizon.elapsed is not None:
         parameters = parameters | {"drawn": drawn * (np.arange(horizon.slots) == 0)}
+    billed = [block.measure == "energy" for block in rows if unmodelled]
+    if any(billed):
+        parameters = parameters | {
+            "unmodelled": unmodelled * np.diff(horizon.edges) / horizon.hours
+        }
 
     def build(exact: bool, parameters: Parameters) -> LocalModel:
         model, _ = devices.build(parameters, exact)
@@ -47,6 +56,8 @@ def formulate_connected(
         uses = [devices.total(model, *each, parameters) if each else nothing for each in ours]
         if "drawn" in parameters:
             uses[0] = uses[0] + parameters["drawn"]
+        for row in np.flatnonzero(billed):
+            uses[row] = uses[row] + parameters["unmodelled"]
         model.use = joined(uses)
         return model
 

@@ -76,7 +76,7 @@ class Devices:
     def key(self) -> Hashable | None:
         """Equal for devices whose models differ only in their parameters."""
         if all(device.shared for device in self.devices):
-            models = [(device.model, device.phases) for device in self.devices]
+            models = [(type(device), device.phases) for device in self.devices]
             return (self.horizon.slots, self._costed, *models)
         return None
 

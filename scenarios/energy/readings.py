@@ -19,6 +19,8 @@ from peerwatt.protocol.state.ledger import Plan
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
 from peerwatt.scenarios.models.device import Device
+from peerwatt.scenarios.models.ev import Ev
+from peerwatt.scenarios.models.load import Stuck
 from peerwatt.scenarios.schema import NonNegative, TomlTable
 
 # A measured power counts as true for this many seconds, but for a tenth of a slot at most. A state
@@ -32,7 +34,14 @@ METERED_SLOTS = 8  # kept for a demand charge, in case a member misses some epoc
 HELD = 0.05  # a source that is this near its setpoint is being held to it
 ROUNDING = 1e-7  # of the largest power; a device that differs from its plan by less follows it
 
-Reading = dict[str, Any]  # any of "power" with its "time" and "held", and "plugged"
+# A counter that runs faster than this many times the car's `max_power`, plus one step of so many
+# kWh, has been replaced or misread.
+COUNTER_SPEED, COUNTER_STEP = 2.0, 1.0
+
+# Any of: "power" with its "time" and "held"; "plugged"; "counter", which is a car's energy counter
+# with the time and its `received` then; "stuck", a list of [time, the power that it may draw from
+# then on]; and "driver", which is a driver's own record.
+Reading = dict[str, Any]
 
 
 class Measurement(TomlTable, frozen=True, kw_only=True):
@@ -40,6 +49,7 @@ class Measurement(TomlTable, frozen=True, kw_only=True):
     charge: NonNegative | None = None
     temperature: float | None = None
     plugged: bool | None = None
+    delivered: NonNegative | None = None
 
 
 def padded(readings: Sequence[Reading], devices: int) -> list[Reading]:
@@ -48,6 +58,10 @@ def padded(readings: Sequence[Reading], devices: int) -> list[Reading]:
 
 def as_measured(device: Device, reading: Reading, horizon: Horizon) -> Device:
     """The device to plan for."""
+    if steps := reading.get("stuck"):
+        power: Any = _highest(steps, horizon)
+        labels = {key: getattr(device, key) for key in ("model", "name", "bus", "phases")}
+        return Stuck(power=power, least_power=device.least, **labels)
     if not reading.get("plugged", True):
         return device.unplugged()
     if "power" not in reading or (forecast := device.forecast(horizon)) is None:
@@ -57,6 +71,34 @@ def as_measured(device: Device, reading: Reading, horizon: Horizon) -> Device:
         if 0 <= (slot := math.floor(time) - horizon.first) < horizon.slots:
             forecast[slot] = reading["power"]
     return device.with_forecast(forecast)
+
+
+def _highest(steps: list[list[float]], horizon: Horizon) -> Vector:
+    """By slot. The first step also holds for all time before it."""
+    times, powers = np.array(steps).T
+    slots = horizon.first + np.arange(horizon.slots).reshape(-1, 1)
+    begun, ended = np.append(-np.inf, times[1:]) < slots + 1, np.append(times[1:], np.inf) <= slots
+    highest: Vector = (powers * (begun & ~ended)).max(axis=1)
+    return highest
+
+
+def noted(own: dict[str, Any], index: int, **keys: Any) -> dict[str, Any]:
+    """`own`, with these keys in a device's reading. None removes one."""
+    readings = padded(own["readings"], len(own["devices"]))
+    readings[index] = {
+        k: value for k, value in (readings[index] | keys).items() if value is not None
+    }
+    return own | {"readings": readings}
+
+
+def _counted(car: Ev, last: list[float], now: list[float], horizon: Horizon) -> dict[str, float]:
+    """The car's keys, with what its counter has counted in place of what was carried."""
+    counted, hours, carried = np.subtract(now, last) * [1, horizon.hours, 1]
+    step = COUNTER_STEP * {"kW": 1, "MW": 1e-3}[horizon.unit]
+    if not 0 <= counted <= COUNTER_SPEED * car.max_power * hours + step:
+        return {}
+    more = float(np.clip(counted * car.efficiency - carried, -car.received, car.energy))
+    return {"energy": car.energy - more, "received": car.received + more}
 
 
 def taken(
@@ -71,6 +113,11 @@ def taken(
             tables[index] = tables[index] | device.carry(horizon, 0.0, 0.0) | {key: value}
     if measured.plugged is not None:
         reading["plugged"] = measured.plugged
+    if measured.delivered is not None and isinstance(device, Ev):
+        now = [measured.delivered, own["time"] or 0.0, device.received]
+        keys = _counted(device, reading["counter"], now, horizon) if "counter" in reading else {}
+        tables[index] = tables[index] | keys
+        reading["counter"] = [*now[:2], keys.get("received", device.received)]
     if (power := measured.power) is not None:
         forecast = as_measured(device, reading, horizon).forecast(horizon)
         held = curtailed = False
@@ -89,11 +136,11 @@ def carried(
     served: MeanPower,
     safe_power: float,
     now: float,
-    metered: bool = False,
+    beside: float | None = None,
 ) -> dict[str, Any]:
     """`own`, with each device's state carried forward at the power served, or measured.
 
-    If `metered`, it also adds up their mean power in each slot.
+    With `beside`, it also adds up their mean power in each slot, and that much more.
     """
     since, tables = own["time"], list(own["devices"])
     if since is not None and now <= since:
@@ -123,10 +170,10 @@ def carried(
             except InputError:  # a data file has gone; the epoch that follows reports it
                 continue
             tables[index] = tables[index] | changed
-        drawn.setdefault(horizon.first, 0.0)
+        drawn[horizon.first] = drawn.get(horizon.first, 0.0) + (beside or 0.0) * (end - start)
         start = end
-    record = {"drawn": [list(pair) for pair in drawn.items()][-METERED_SLOTS:]} if metered else {}
-    return own | {"time": now, "devices": tables} | record
+    record = {"drawn": [list(pair) for pair in drawn.items()][-METERED_SLOTS:]}
+    return own | {"time": now, "devices": tables} | ({} if beside is None else record)
 
 
 def followed(own: dict[str, Any], horizon: Horizon, plan: Plan) -> Vector:
@@ -151,6 +198,7 @@ def assumptions(
     """What a plan takes to be true of a device."""
     forecast, levels = device.forecast(horizon), device.levels(report)
     assumed: dict[str, Any] = {"plugged": reading.get("plugged", True)}
+    assumed |= {"stuck": reading["stuck"]} if "stuck" in reading else {}
     assumed |= {} if forecast is None else {"forecast": forecast.tolist()}
     return assumed | ({"levels": levels.values} if levels else {})
 
@@ -166,6 +214,8 @@ def departs(
     readings = padded(own["readings"], len(devices))
     for device, reading, assumed in zip(devices, readings, plan.details["assumed"], strict=True):
         if reading.get("plugged", True) != assumed["plugged"]:
+            return True
+        if reading.get("stuck") != assumed.get("stuck"):
             return True
         if levels := device.levels({}):
             expected = np.interp(now, edges, assumed["levels"])

@@ -29,6 +29,7 @@ from peerwatt.scenarios.owner import Formulation, ProblemOwner
 from peerwatt.scenarios.schema import MAX_SLOTS, AgentConfig, PublicConfig
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.model import ModelTemplate
+from peerwatt.scenarios.tables import feeds
 from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.source import open_table
 
@@ -53,6 +54,7 @@ class Site(ProblemOwner):
     folder: Path
     live: bool = True  # whether a rolling horizon follows the clock
     loaded_at: float = field(default_factory=time.time)
+    cache: Path = field(default_factory=feeds.default_cache)  # the folder for fetched prices
 
     @property
     def rolls(self) -> bool:
@@ -61,6 +63,27 @@ class Site(ProblemOwner):
     @property
     def can_relax(self) -> bool:
         return self.config.area is None
+
+    @property
+    def drives(self) -> bool:
+        tables = self.config.device
+        return self.rolls and any("ocpp" in each and each["model"] in MODELS for each in tables)
+
+    @property
+    def safe_power(self) -> float:
+        return self.config.safe_power
+
+    @property
+    def meters(self) -> list[str]:
+        ours = ["grid", *(f"circuit.{name}" for name in self.config.circuits)]
+        return [name for name in self.public.meters if name in ours and self.rolls]
+
+    @property
+    def meter_timeout(self) -> float:
+        return self.public.grid.meter_timeout
+
+    def stuck(self, ledger: Ledger) -> list[int]:
+        return [index for index, each in enumerate(ledger.own["readings"]) if "stuck" in each]
 
     @property
     def first_window(self) -> int:
@@ -72,7 +95,15 @@ class Site(ProblemOwner):
         hours = table.minutes / 60
         unit, folder, zone = self.public.unit, self.folder, table.timezone
         return Horizon(
-            table.slots, hours, table.origin, window, table.rolling, unit, folder, timezone=zone
+            table.slots,
+            hours,
+            table.origin,
+            window,
+            table.rolling,
+            unit,
+            folder,
+            timezone=zone,
+            cache=self.cache,
         )
 
     def tariff(self, ledger: Ledger, window: int | None = None, plain: bool = False) -> Tariff:
@@ -123,7 +154,14 @@ class Site(ProblemOwner):
             rates.moved_on(ledger.plan, horizon.first).devices if ledger.plan and self.rolls else ()
         )
         drawn = dict(ledger.own.get("drawn", ())).get(horizon.first, 0.0)
-        return formulate_connected(tariff, devices, self.config.circuits, last, drawn)
+        unmodelled = self._unmodelled(ledger)
+        return formulate_connected(tariff, devices, self.config.circuits, last, drawn, unmodelled)
+
+    def _unmodelled(self, ledger: Ledger) -> float:
+        """The draw that only the connection's meter sees. Its agent puts that on the bill."""
+        if self.public.grid.meter != self.config.id:
+            return 0.0
+        return shared.unmodelled(shared.values(ledger.shared), "grid", "grid/import")
 
     def check(self) -> None:
         """Raise InputError for bad keys. A target out of reach is left for the run to report."""
@@ -188,29 +226,31 @@ class Site(ProblemOwner):
 
     def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
         horizon = self.horizon(shared.count(ledger.shared, shared.WINDOW))
-        return tariffs.read_files(self.in_force(ledger.shared), horizon)
+        return tariffs.read_files(self.in_force(ledger.shared), horizon, ledger.series)
 
     def files_version(self) -> object:
         files = [
             each for each in tariffs.changeable(self.public).values() if isinstance(each, CsvSeries)
         ]
-        return [open_table(self.folder / each.csv, each.settings()) for each in files]
+        paths = [feeds.path(self.cache, x) if x.url else self.folder / x.csv for x in files]
+        return [open_table(path, x.settings()) for path, x in zip(paths, files, strict=True)]
 
-    def limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
-        if self.config.area:
-            return []
-        sides = self.tariff(ledger, window).sides(self.config.circuits)
-        return [(side, limit) for side, limit in sides if side.member and np.isfinite(limit[0])]
+    def all_limits(self, ledger: Ledger, window: int) -> list[tuple[Side, Vector]]:
+        return [] if self.config.area else self.tariff(ledger, window).sides(self.config.circuits)
 
     def time_at(self, now: float) -> float:
         return self._slots_until(now) if self.rolls else float(self.first_window)
 
-    def until_next_window(self, now: float) -> float:
+    def clock_at(self, slots: float) -> float:
+        """The inverse of `time_at`, on a rolling horizon."""
         table = self.public.horizon
-        if not (self.rolls and (origin := table.origin)):
+        assert table.origin is not None
+        return table.origin.timestamp() + slots * table.minutes * 60
+
+    def until_next_window(self, now: float) -> float:
+        if not self.rolls:
             return math.inf
-        slots = math.floor(self.time_at(now)) + 1
-        return origin.timestamp() + slots * table.minutes * 60 - now + 1e-3  # just past it
+        return self.clock_at(math.floor(self.time_at(now)) + 1) - now + 1e-3  # just past it
 
     def _slots_until(self, now: float) -> float:
         table = self.public.horizon
@@ -222,8 +262,8 @@ class Site(ProblemOwner):
         if not self.rolls:
             return ledger.own
         safe_power, metered = self.config.safe_power, bool(self.public.grid.demand_charge)
-        now = self.time_at(now)
-        return readings.carried(ledger.own, self.horizon, served, safe_power, now, metered)
+        now, beside = self.time_at(now), self._unmodelled(ledger) if metered else None
+        return readings.carried(ledger.own, self.horizon, served, safe_power, now, beside)
 
     def drawn(self, ledger: Ledger) -> dict[int, float]:
         now = ledger.own.get("time") or 0.0

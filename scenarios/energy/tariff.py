@@ -26,6 +26,7 @@ from peerwatt.protocol.state.series import FileSeries
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.schema import Circuit, PublicConfig, Series
+from peerwatt.scenarios.tables import feeds
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity
 
 GRID_KEYS = ("price", "export_price", "import_limit", "export_limit")
@@ -102,17 +103,42 @@ def check_changes(public: PublicConfig, horizon: Horizon, values: Mapping[str, A
             horizon.series(key, series, signed=_quantity(key) == "price")
 
 
-def read_files(values: Mapping[str, Any], horizon: Horizon) -> dict[str, FileSeries]:
-    """Those of these series that come from files. One that cannot be read is left out."""
+def read_files(
+    values: Mapping[str, Any], horizon: Horizon, agreed: Mapping[str, FileSeries]
+) -> dict[str, FileSeries]:
+    """Those of these series that come from files or feeds. One that cannot be read is left out."""
     copies = {}
     for key, value in values.items():
-        if isinstance(value, CsvSeries):
+        if isinstance(value, CsvSeries) and value.url:
+            if fed := _fed(value, horizon, agreed.get(key)):
+                copies[key] = fed
+        elif isinstance(value, CsvSeries):
             covered: list[int] = []
             with suppress(InputError):
                 quantity = _quantity(key)
                 series = horizon.series(key, value, quantity, quantity == "price", covered.append)
                 copies[key] = FileSeries(horizon.first, series.tolist(), covered[0])
     return copies
+
+
+def _fed(spec: CsvSeries, horizon: Horizon, agreed: FileSeries | None) -> FileSeries | None:
+    """The newer of the prices that we fetched, and of those that we last planned with."""
+    cached = feeds.load(horizon.cache, spec)
+    if cached.prices and cached.fetched >= (agreed.fetched if agreed else 0):
+        assert horizon.start is not None
+        edges = horizon.start.timestamp() + 3600 * horizon.hours * np.arange(horizon.slots + 1)
+        values, covered = feeds.by_slot(cached, spec, edges, horizon.unit)
+        return FileSeries(horizon.first, values.tolist(), covered, cached.fetched)
+    if not (agreed and agreed.fetched):
+        return None
+    moved, size = max(horizon.first - agreed.window, 0), len(agreed.values)
+    day, slots = min(max(round(24 / horizon.hours), 1), size), moved + np.arange(horizon.slots)
+    values = np.take(
+        agreed.values, np.where(slots < size, slots, size - day + (slots - size) % day)
+    )
+    return FileSeries(
+        horizon.first, values.tolist(), max(agreed.covered - moved, 0), agreed.fetched
+    )
 
 
 def _quantity(key: str) -> Quantity:
@@ -131,6 +157,8 @@ class Tariff:
         """`agreed` has what the members agreed that their files say."""
         self.horizon, self.instant = horizon, instant
         self._values, self._agreed = in_force(public, changes), agreed or {}
+        self.unfed: list[str] = []  # the prices whose feed has given none yet, which are flat
+        self._meters = public.meters
         nothing, free = np.zeros(horizon.slots), np.full(horizon.slots, np.inf)
         self.price = self._series("grid.price", nothing)
         self.export_price = self._series("grid.export_price", self.price)
@@ -162,7 +190,7 @@ class Tariff:
         bill = Block("grid", None, "", "", -free, free, "energy")
         rows = [self.blocks[0] if self._peak else bill]
         rows = [bill._replace(name="peak")] * bool(self.demand_charge) + rows
-        for block in self._guarded:
+        for block in map(self._less_unmodelled, self._guarded):
             sides = [
                 block._replace(lower=-free, measure="most"),
                 block._replace(upper=free, measure="least"),
@@ -170,6 +198,19 @@ class Tariff:
             parts = sides if self.instant else [block]
             rows += [part for part in parts if np.isfinite([part.lower, part.upper]).any()]
         return rows
+
+    def _less_unmodelled(self, block: Block) -> Block:
+        if not (meter := self._meter(block)):
+            return block
+        upper, lower = (
+            (bound - shared.unmodelled(self._values, meter, key)).clip(0)
+            for key, _, bound in _sides(block)
+        )
+        return block._replace(upper=upper, lower=-lower)
+
+    def _meter(self, block: Block) -> str:
+        name = "grid" if block.circuit is None else f"circuit.{block.circuit}"
+        return name if name in self._meters else ""
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -216,7 +257,13 @@ class Tariff:
         """With their limits, infinite or not, for an agent that is on these circuits."""
         return [
             (
-                Side(key, sign, block.circuit is None or block.circuit in circuits, block.phase),
+                Side(
+                    key,
+                    sign,
+                    block.circuit is None or block.circuit in circuits,
+                    block.phase,
+                    self._meter(block),
+                ),
                 bound,
             )
             for block in self._guarded
@@ -235,21 +282,29 @@ class Tariff:
         amount = f"{shortfall * horizon.hours:.4g} {horizon.unit}h"
         if self.rows is not self.blocks:  # a rate may be for only a part of its slot
             amount = f"{shortfall:.4g} {horizon.unit}, summed over those slots"
-        return f"{', and '.join(faults)}: short by at least {amount}"
+        metered = any(value for key, value in self._values.items() if shared.UNMODELLED in key)
+        beside = ", beside the load that only the meter sees" * metered
+        return f"{', and '.join(faults)}{beside}: short by at least {amount}"
 
     def _series(self, key: str, default: Vector) -> Vector:
         value, horizon, quantity = self._values[key], self.horizon, _quantity(key)
         if value is None:
             return default
+        if isinstance(value, CsvSeries) and value.url and quantity == "price":
+            known = self._agreed.get(key)
+            is_current = known and known.fetched and known.window == horizon.first
+            fed = known if is_current else _fed(value, horizon, known)
+            self.unfed += [key] * (fed is None)
+            return np.array(fed.values) if fed else np.full(horizon.slots, value.add)
         agreed = self._agreed.get(key) if isinstance(value, CsvSeries) else None
         if agreed is None:
             return horizon.series(key, value, quantity, quantity == "price")
-        known = shifted(agreed.values, horizon.first - agreed.window, horizon.slots, np.nan)
+        kept = shifted(agreed.values, horizon.first - agreed.window, horizon.slots, np.nan)
         ours: Vector | float = agreed.values[-1]  # for slots beyond it, if our file has gone
-        if np.isnan(known).any():
+        if np.isnan(kept).any():
             with suppress(InputError):
                 ours = horizon.series(key, value, quantity, quantity == "price")
-        return np.where(np.isnan(known), ours, known)
+        return np.where(np.isnan(kept), ours, kept)
 
 
 def _sides(block: Block) -> list[tuple[str, int, Vector]]:

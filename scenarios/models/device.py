@@ -11,12 +11,13 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.live.rates import presence
 from peerwatt.protocol.problem import PHASES, Vector
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.schema import TomlTable
+from peerwatt.scenarios.schema import Ocpp, TomlTable, Topic
 from peerwatt.scenarios.solving.mover import Dislike
 
 Parameters = Mapping[str, Any]
 Time = float | datetime | None  # a number is hours from the horizon's start
 TIME_KEYS = ("arrive", "depart", "earliest", "latest", "begun")
+DRIVER_KEYS = ("ocpp", "measure")
 PLAIN_LISTS = ("phases", "profile")  # keys whose lists are not by slot of the horizon
 
 # What a best-effort plan pays for missing a target, in multiples of `Horizon.worth` for a unit of
@@ -81,6 +82,8 @@ class Device(TomlTable, frozen=True, kw_only=True):
     name: str | None = None
     bus: str | None = None
     phases: tuple[int, ...] = PHASES
+    ocpp: Ocpp | None = None
+    measure: dict[str, Topic] | None = None
 
     def __post_init__(self) -> None:
         check_phases(list(self.phases))

@@ -48,7 +48,7 @@ OFF_PLAN = 0.02  # of its need, or a minute at full power if that is more; see `
 
 class Ev(Device, frozen=True, kw_only=True):
     flexible: ClassVar[bool] = True
-    measures: ClassVar[dict[str, str | None]] = {"power": None, "plugged": None}
+    measures: ClassVar[dict[str, str | None]] = dict.fromkeys(("power", "plugged", "delivered"))
 
     energy: NonNegative
     max_power: NonNegative

@@ -29,3 +29,13 @@ class Load(Device, frozen=True, kw_only=True):
 
     def follow(self, horizon: Horizon, planned: Vector, present: int) -> Vector:
         return self.forecast(horizon)
+
+
+class Stuck(Load, frozen=True, kw_only=True):
+    """Stands in for a device that does not follow us, and so may draw this whatever we plan."""
+
+    least_power: float = 0.0  # the device's own, which it has again when it follows
+
+    @property
+    def least(self) -> float:
+        return self.least_power

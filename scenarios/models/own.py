@@ -29,7 +29,7 @@ class Own(Device, frozen=True, kw_only=True):
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         parameters = dict(self.keys)
-        if "phases" in parameters and not _takes(self.model, horizon.folder, "phases"):
+        if "phases" in parameters and not takes(self.model, horizon.folder, "phases"):
             check_phases(parameters.pop("phases"))
         for key, value in self.keys.items():
             if isinstance(value, dict) and "csv" in value:
@@ -69,7 +69,7 @@ def has_default(model: str, folder: Path, key: str) -> bool:
     return key not in given or given[key].default is not inspect.Parameter.empty
 
 
-def _takes(model: str, folder: Path, key: str) -> bool:
+def takes(model: str, folder: Path, key: str) -> bool:
     given = _signature(model, folder)
     return key in given or any(each.kind is each.VAR_KEYWORD for each in given.values())
 

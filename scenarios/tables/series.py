@@ -1,6 +1,7 @@
 """A scenario's `{ csv = …, column = … }` as one value per slot."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -21,14 +22,16 @@ from peerwatt.scenarios.tables.zones import later, parse_zone
 
 Quantity = Literal["price", "power", "other"]
 _LARGEST = 1e11  # beyond any price or power; such a number is a fault or a mark for "missing"
+_FOR_FILES = ("csv", "day", "stamps", "encoding", "separator", "decimal", "date_order")
+_CONVERTING = 0.01  # a scale this small is meant to turn cents or MWh into a price for a kWh
 _CLOCK_CHANGES_NOTED = 2  # a year has two
 
 
 class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """The keys are described in docs/importing.md."""
 
-    csv: str
-    column: str | int
+    csv: str = ""
+    column: str | int = ""
     scale: float | None = None
     unit: str | None = None
     day: date | None = None
@@ -41,6 +44,26 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    add: float = 0.0
+    url: str | None = None
+    fetcher: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.url is None:
+            if missing := [key for key in ("csv", "column") if getattr(self, key) == ""]:
+                raise InputError(f"{missing[0]}: missing")
+            if self.fetcher:
+                raise InputError("fetcher: it is for a url")
+        elif unused := [key for key in _FOR_FILES if getattr(self, key)]:
+            raise InputError(f"{unused[0]}: it is for a file, not for a url")
+        elif not re.match(r"https?://[^\s/?#@]+([/?]\S*)?\Z", self.url):
+            raise InputError("url: expected http:// or https://, a host, and no password")
+        elif self.unit is None and self.scale is not None and 0 < self.scale <= _CONVERTING:
+            raise InputError(
+                "scale: a feed's unit is converted by itself; to scale it as well, give unit too"
+            )
+        elif self.unit is not None and parse_price_unit(self.unit) is None:
+            raise InputError(f"unit: expected one like EUR/MWh or ct/kWh, not {self.unit!r}")
 
     def settings(self, flag_prefix: str | None = None) -> ReadOptions:
         where = tuple((name, str(value)) for name, value in (self.where or {}).items())
@@ -112,7 +135,7 @@ def read_series(
         on_covered(min(max(len(values.by_row) - first, 0), slots))
         factor *= 60 / minutes if is_energy else 1
     with np.errstate(over="ignore", invalid="ignore"):
-        series = series * factor
+        series = series * factor + spec.add
     if not (np.abs(series) < _LARGEST).all():
         raise InputError(
             f"{path}: {values.name!r} reaches {np.abs(series).max():g}, which is too large"

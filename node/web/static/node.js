@@ -4,6 +4,7 @@ const DIRECTIONS = { both: "both ways", in: "incoming", out: "outgoing" };
 
 const head = heading();
 const reason = banner();
+const trouble = banner();
 const cards = box("cards");
 const linkRows = table(["neighbour", "link", "#round trip", "direction"]);
 const links = panel("Links", linkRows);
@@ -16,7 +17,7 @@ const tokenInput = el("input", { type: "password", placeholder: "Token", ariaLab
 tokenInput.autocomplete = "off";
 const tokenForm = el("form", { hidden: true }, tokenInput, el("button", {}, "Show the plan"));
 schedule.append(tokenForm);
-main.append(head, reason, cards, box("row", links, convergence));
+main.append(head, reason, trouble, cards, box("row", links, convergence));
 main.append(box("row", schedule, price), devices, values);
 
 // The token lives as long as the tab, and goes nowhere but to this node.
@@ -36,6 +37,8 @@ function showStatus(status, grid, plan) {
   facts = [grid.name && `an agent of ${grid.name}`, status.algorithm];
   head.show(status.id, status.left ? "left" : status.state, facts);
   reason.show(status.reason, lookOf(status.state).tone);
+  const problems = (status.problems ?? []).map((each) => `${each.source}: ${each.problem}.`);
+  trouble.show(problems.join(" "), "bad");
   const waiting = status.waiting_for;
   const members = `${status.members} of ${status.expected_members}`;
   fill(

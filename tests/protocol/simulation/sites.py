@@ -44,7 +44,7 @@ def site(rng):
     made["algorithm"] = {"tolerance": TOLERANCE}
     if rng.random() < 0.7:
         made["horizon"] |= {"start": START, "rolling": True}
-        if rng.random() < 0.2:
+        if rng.random() < 0.08:  # they take ten times as long
             for table in made["agent"][: len(cars)]:
                 table |= {"min_power": rng.choice([1.4, 4])}
                 table |= {"phases": [rng.randint(1, 2)]} if rng.random() < 0.5 else {}

@@ -1,0 +1,1 @@
+"""Drivers for real chargers, brokers and price feeds. A node imports only those that it uses."""

@@ -1,0 +1,1 @@
+"""MQTT: setpoints out, readings in, and Home Assistant's discovery."""

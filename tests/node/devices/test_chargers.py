@@ -1,0 +1,307 @@
+"""Real nodes against chargers that speak OCPP through ocpp-rpc."""
+
+import json
+import stat
+import time
+from contextlib import closing
+
+import pytest
+from fleet import until
+from live_site import SLACK
+from wallboxes import Yard, bay, park, soon, stamp
+
+from peerwatt.node.devices.chargers import charger, session
+
+POWER = {"measurand": "Power.Active.Import", "unit": "W"}
+PERIODS, UNIT = "ChargingScheduleMaxPeriods", "ChargingScheduleAllowedChargingRateUnit"
+slow = pytest.mark.slow
+
+
+@pytest.fixture
+def yard(fleet, monkeypatch):
+    for module, name in [(charger, "LAG"), (charger, "RETRY_AFTER"), (session, "FULL_AFTER")]:
+        monkeypatch.setattr(module, name, 0.5)
+    with closing(Yard(fleet)) as made:
+        yield made
+
+
+def start(yard, *names, **keys):
+    yard.fleet.deploy(park(*names, **keys))
+    yard.fleet.start()
+
+
+def pair(yard):
+    """Two cars that have 32 A between them."""
+    start(yard, "a", "b")
+    boxes = [yard.box(name).connect().plug() for name in "ab"]
+    for box in boxes:
+        box.gets(16)
+    return boxes
+
+
+def limit(fleet, amps, at="a"):
+    fleet.change(at, "/grid", {"import_limit": amps * 0.69}, fleet.token("_operator"))
+
+
+def periods(profile):
+    return profile["chargingSchedule"]["chargingSchedulePeriod"]
+
+
+@slow
+def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unplugging(processes):
+    processes.deploy(park("a", "b", "c", safe_power=4.14))
+    processes.start()
+    processes.settled()
+    with closing(Yard(processes)) as yard:
+        a, b, c = (yard.box(name).connect() for name in "abc")
+        a.plug().gets(16)
+        b.plug(), c.plug()
+        soon(lambda: c.car()["energy"] > 29 and yard.total() > 31.6)
+        limit(processes, 20)
+        soon(lambda: 19.6 < yard.total() <= 20)
+        limit(processes, 32)
+        soon(lambda: yard.total() > 31.6)
+
+        b.hang_up()
+        soon(lambda: "charger of b" in (processes.status("a")["reason"] or ""))
+        b.connect(boot=False).status("Charging")
+        soon(lambda: not b.problems() and not processes.status("a")["reason"])
+        assert len(b.sent("ClearChargingProfile")) == 1
+
+        dead = max((a, b, c), key=lambda box: box.allowed())
+        first, second = (box for box in (a, b, c) if box is not dead)
+        processes.change(dead.agent, "/agent", {"energy": 25})
+        processes.end(dead.agent)
+        assert dead.allowed(time.time() + 5 * 3600) == 6, "a dead node leaves the safe current"
+        first.unplug()
+        processes.settled([first.agent, second.agent], "degraded")
+        second.gets(16)
+        processes.start(dead.agent)
+        until(lambda: processes.status(dead.agent))
+        dead.connect(boot=False).status("Charging")
+        dead.gets(16)
+        assert 24 < dead.car()["energy"] <= 25, "the session goes on with its own need"
+        assert len(dead.sent("ClearChargingProfile")) == 1
+        for box in dead, second:
+            box.unplug()
+            box.gets(0)
+        assert 31.6 < yard.highest <= 32 + 1e-9
+
+
+def test_a_session_has_the_configured_need_and_counts_the_delivered_energy(yard):
+    start(yard, "a", safe_power=4.14)
+    box = yard.box("a").connect().plug()
+    box.gets(16)
+    assert box.car()["depart"] == pytest.approx(2.75, abs=0.02)
+    assert box.periods()[-1][1] == 6 and box.periods()[0][0] < time.time() - 59
+    box.meter({"value": "1800"})
+    assert box.car()["energy"] == pytest.approx(29.2, abs=0.02)
+    yard.fleet.change("a", "/agent", {"energy": 12})
+    box.meter({"value": "1.9", "unit": "kWh"}, at=1)
+    box.meter({"value": "2.4", "unit": "kWh"}, at=2)
+    assert box.car()["energy"] == pytest.approx(11.5, abs=0.02)
+    box.meter({"value": "900000"}, at=3)
+    assert box.car()["energy"] == pytest.approx(11.5, abs=0.02), "no car takes that in a second"
+    box.unplug()
+    box.gets(0)
+    assert box.car()["energy"] == 0
+    assert yard.fleet.ask("a", "PATCH", "/agent", {"ocpp": {"id": "X", "open": True}})[0] == 422
+
+
+def test_nobody_rises_before_a_slow_charger_has_come_down(yard):
+    start(yard, "a", "b", grid={"fuse": 16})
+    a, b = (yard.box(name).connect() for name in "ab")
+    a.plug().gets(16)
+    b.plug()
+    yard.fleet.change("b", "/agent", {"energy": 0})
+    a.gets(16)
+    a.delay = 1
+    yard.fleet.change("a", "/agent", {"energy": 0})
+    yard.fleet.change("b", "/agent", {"energy": 30})
+    b.gets(16)
+    assert yard.highest == 16
+
+
+def test_two_chargers_of_one_node_hand_over_in_order(yard):
+    made = park("a", grid={"fuse": 16})
+    made["agent"] = [{"id": "a", "device": [bay("one"), bay("two")]}]
+    yard.fleet.deploy(made)
+    yard.fleet.start()
+    one, two = (yard.box("a", name).connect() for name in ("ONE", "TWO"))
+    one.plug().gets(16)
+    one.delay = 0.7
+    two.plug()
+    yard.fleet.change("a", "/agent", {"device": 1, "energy": 0})
+    two.gets(16)
+    assert yard.highest == 16
+
+
+@pytest.mark.parametrize("fault", ["unreachable", "refusing", "silent", "ignoring"])
+def test_a_charger_that_does_not_follow_keeps_its_power_and_is_named(yard, fault):
+    a, b = pair(yard)
+    if fault == "unreachable":
+        a.hang_up()
+    a.takes, a.delay = lambda _: fault != "refusing", 30 * (fault == "silent")
+    limit(yard.fleet, 23)
+    if fault == "ignoring":
+        soon(lambda: a.meter({"value": "11000"} | POWER) or "draws more" in a.problems())
+    soon(lambda: "charger of a" in (yard.fleet.status("b")["reason"] or ""))
+    b.gets(7)
+    assert "charger A" in a.problems() and "reserved" in a.problems()
+    a.takes, a.delay = lambda _: True, 0
+    if fault in ("unreachable", "silent"):
+        a.connect()
+    a.unplug()
+    b.gets(16)
+
+
+@pytest.mark.parametrize(
+    ("settings", "takes"),
+    [
+        ({UNIT: "Power"}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "W"),
+        ({UNIT.lower(): "w"}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "W"),
+        ({}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "W"),
+        ({UNIT: "Current"}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "A"),
+        ({PERIODS: "3"}, lambda p: len(periods(p)) <= 3),
+        ({}, lambda p: p["chargingProfileKind"] == "Relative" and p["stackLevel"] == 0),
+    ],
+    ids=["watts", "lower case", "watts unsaid", "amps", "three periods", "relative"],
+)
+def test_each_dialect_gets_a_profile_that_it_takes(yard, settings, takes):
+    start(yard, "a", safe_power=4.14, grid={"import_limit": [11.04, 5.52, 8.28, 11.04]})
+    box = yard.box("a", settings=settings, takes=takes).connect().plug()
+    box.gets(16)
+    now = time.time()
+    assert box.allowed(now + 3600) == pytest.approx(8, abs=0.11)
+    assert box.allowed(now + 7200) <= 12 and box.allowed(now + 5 * 3600) == 6
+    if settings:
+        assert all(takes(each["csChargingProfiles"]) for each in box.sent("SetChargingProfile"))
+
+
+def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(yard):
+    start(yard, "a")
+    box = yard.box("a", settings={"MeterValueSampleInterval": "300"})
+    period = {"chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 32}]}
+    box.profiles[3] = {"chargingProfileKind": "Relative", "chargingSchedule": period}
+    soon(lambda: box.connect() and True)
+    soon(lambda: list(box.profiles) == [0])
+    box.plug().gets(16)
+    yard.fleet.settled(state=yard.fleet.status("a")["state"])
+    sent = len(box.sent("SetChargingProfile"))
+    for amps in 30, 31, 29:
+        limit(yard.fleet, amps)
+        time.sleep(0.4)
+    assert len(box.sent("SetChargingProfile")) == sent
+    limit(yard.fleet, 0)
+    box.gets(0)
+    assert not box.sent("RemoteStopTransaction")
+    assert box.sent("ChangeConfiguration") == [{"key": "MeterValueSampleInterval", "value": "10"}]
+
+
+def test_a_charger_that_does_not_boot_is_asked_to_and_its_transaction_adopted(yard, monkeypatch):
+    monkeypatch.setattr(charger, "BOOT_WITHIN", 0.5)
+    start(yard, "a")
+    box = yard.box("a").connect(boot=False)
+    soon(lambda: {"requestedMessage": "BootNotification"} in box.sent("TriggerMessage"))
+    box.meter({"value": "5000"}, transactionId=77)
+    box.gets(16)
+    stop = {"meterStop": 5000, "timestamp": stamp()}
+    box.call("StopTransaction", transactionId=12, **stop)
+    assert yard.fleet.get("a", "/agent")["measured"][0]["plugged"]
+    box.call("StopTransaction", transactionId=77, **stop)
+    box.gets(0)
+    assert box.plug().transaction > 90_000_000, "ids come from the clock"
+
+
+def test_a_reboot_gets_the_profile_again_and_a_waiting_car_is_started(yard, monkeypatch):
+    monkeypatch.setattr(charger, "START_AFTER", 0.2)
+    start(yard, "a")
+    box = yard.box("a").connect()
+    box.status("Preparing")
+    box.gets(16)
+    soon(lambda: box.sent("RemoteStartTransaction"))
+    box.profiles = {}
+    box.call("BootNotification", chargePointVendor="Test", chargePointModel="Box")
+    box.gets(16)
+
+
+def test_power_is_read_from_phases_currents_or_the_counter_and_old_samples_are_dropped(yard):
+    start(yard, "a")
+    box = yard.box("a").connect(strictMode=False).plug()
+
+    def power():
+        return yard.fleet.get("a", "/agent")["measured"][0].get("power")
+
+    box.meter(*({"value": "1200", "phase": f"L{k}-N"} | POWER for k in (1, 2, 3)))
+    assert power() == pytest.approx(3.6)
+    box.meter({"value": "9000"} | POWER, at=-30)
+    assert power() == pytest.approx(3.6)
+    box.meter({"value": 10, "phase": "L1", "measurand": "Current.Import", "extra": 1}, at=1)
+    assert power() == pytest.approx(2.3)
+    box.meter({"value": "1000"}, at=2)
+    box.meter({"value": "1020"}, at=12)
+    assert power() == pytest.approx(7.2, abs=0.2)
+    entry = {
+        "timestamp": "soon",
+        "sampledvalue": [{"value": "5", "unit": "kW"} | {"measurand": POWER["measurand"]}],
+    }
+    box.connect(strictMode=False).call("MeterValues", connectorid=1, metervalue=[entry])
+    assert power() == pytest.approx(5)
+
+
+@pytest.mark.parametrize("status", ["SuspendedEV", "Faulted", "Finishing"])
+def test_a_full_car_or_a_fault_frees_the_share(yard, status):
+    start(yard, "a", "b", grid={"fuse": 22})
+    a, b = (yard.box(name).connect().plug() for name in "ab")
+    soon(lambda: yard.total() > 21.7 and min(a.allowed(), b.allowed()) > 0)
+    first, other = sorted((a, b), key=lambda box: -box.allowed())
+    first.status(status, "GroundFailure" if status == "Faulted" else "NoError")
+    first.gets(0)
+    other.gets(16)
+    assert first.car()["energy"] > 29
+    assert ("GroundFailure" in first.problems()) == (status == "Faulted")
+
+
+def test_odd_messages_are_answered_and_an_open_charger_needs_no_password_or_subprotocol(yard):
+    start(yard, "a", ocpp={"open": True})
+    box = yard.box("a").connect(password=None, protocols=None, strictMode=False)
+    assert box.call("DataTransfer", vendorId="x") == {"status": "UnknownVendorId"}
+    assert box.call("SecurityEventNotification", type="StartupOfTheDevice", timestamp=stamp()) == {}
+    long = box.call("BootNotification", chargePointVendor="v", chargePointModel="m" * 60)
+    assert long["status"] == "Accepted"
+    with pytest.raises(OSError, match="NotImplemented"):
+        box.call("Unheard")
+    box.plug().gets(16)
+
+
+def test_bad_input_is_reported_and_raises_nothing(yard, caplog):
+    start(yard, "a", grid={"fuse": 10})
+    box, secret = yard.box("a"), yard.fleet.out / "a" / "ocpp-password"
+    for password, words in [("guess", "wrong password"), (None, "no password")]:
+        with pytest.raises(OSError, match="401"):
+            box.connect(password=password)
+        assert words in box.problems()
+    box.connect(strictMode=False).plug().gets(10)
+    for text in ["[", "{}", "[2]", '[2,"1","Heartbeat",7]', "[2,[],{},{}]", "[" * 5000, '[3,"x"]']:
+        box.raw(text)
+    soon(lambda: "malformed frame" in box.problems())
+    with pytest.raises(OSError, match="Form"):
+        box.meter({"value": "NaN"} | POWER)
+    box.meter({"value": "-9e9"} | POWER, at=1)
+    assert "absurd" in box.problems()
+    box.call("StatusNotification", connectorId=0, status="Faulted", errorCode="<b>\n\x1b[2Jforged")
+    assert "<b>??[2Jforged" in box.problems() and "\x1b" not in caplog.text.replace("\x1b[3", "")
+    box.raw(json.dumps([2, "1", "DataTransfer", {"data": "x" * 100_000}]))
+    soon(lambda: "over 65536 bytes" in box.problems())
+    assert yard.highest <= 10 + SLACK
+    assert stat.S_IMODE(secret.stat().st_mode) == 0o600
+    shown = [yard.fleet.get("a", path) for path in ("/status", "/agent", "/schedule", "/grid")]
+    assert secret.read_text().strip() not in json.dumps(shown) + caplog.text
+    assert "wrong password" in caplog.text and "malformed frame" in caplog.text
+
+
+def test_a_charger_connects_over_tls(yard):
+    yard.fleet.deploy(park("a"), https=True)
+    yard.fleet.start()
+    ca = (yard.fleet.out / "_operator" / "ca.pem").read_text()
+    yard.box("a").connect(scheme="wss", wsOpts={"ca": ca}).plug().gets(16)
