@@ -53,9 +53,8 @@ class PretendSite:
                 pretend_meter(session, self._urls[OFFICE], self._token, self._reading)
             )
             bays = "".join(f"{car.name:>6}" for car in self._cars)
-            show(
-                f"Amps, under a fuse of {self._grid.fuse:g} A:\n    {'L1':>6}{'L2':>6}{'L3':>6}  {bays}"
-            )
+            show(f"Amps, under a fuse of {self._grid.fuse:g} A:")
+            show(f"    {'L1':>6}{'L2':>6}{'L3':>6}  {bays}")
             while True:
                 async with session.get(f"{self._urls[OFFICE]}/schedule") as reply:
                     self._office = (await reply.json())["setpoint"]

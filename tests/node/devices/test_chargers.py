@@ -162,10 +162,10 @@ def test_a_charger_that_does_not_follow_keeps_its_power_and_is_named(yard, fault
         ({UNIT.lower(): "w"}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "W"),
         ({}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "W"),
         ({UNIT: "Current"}, lambda p: p["chargingSchedule"]["chargingRateUnit"] == "A"),
-        ({PERIODS: "3"}, lambda p: len(periods(p)) <= 3),
+        ({PERIODS: "4"}, lambda p: len(periods(p)) <= 4),
         ({}, lambda p: p["chargingProfileKind"] == "Relative" and p["stackLevel"] == 0),
     ],
-    ids=["watts", "lower case", "watts unsaid", "amps", "three periods", "relative"],
+    ids=["watts", "lower case", "watts unsaid", "amps", "four periods", "relative"],
 )
 def test_each_dialect_gets_a_profile_that_it_takes(yard, settings, takes):
     start(yard, "a", safe_power=4.14, grid={"import_limit": [11.04, 5.52, 8.28, 11.04]})

@@ -1,4 +1,4 @@
-"""Chargers on ocpp-rpc, whose framing and schemas are not ours. They share no code with peerwatt."""
+"""Chargers on ocpp-rpc, whose framing and schemas share no code with peerwatt."""
 
 import itertools
 import json
