@@ -8,7 +8,7 @@ import tomllib
 import peerwatt
 from peerwatt.protocol.simulation.simulator import Simulator
 from peerwatt.scenarios import bundled, loading
-from peerwatt.scenarios.energy import changes
+from peerwatt.scenarios.energy import changes, metered
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
 ROOM = {"model": "thermostat", "power": 2, "loss_rate": 0.1, "heat_rate": 3}
@@ -62,6 +62,12 @@ def measure(simulator, name, body):
     epoch = agent.measure(ledger, "plugged" in body)
     simulator.pump(agent)
     return epoch
+
+
+def read_meter(simulator, name, body):
+    agent, now = simulator.agents[name], simulator.now
+    agent.read_meter(*metered.read_meter(agent.owner, agent.current(now), body), now)
+    simulator.pump(agent)
 
 
 def served(simulator):

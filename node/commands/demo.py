@@ -20,5 +20,6 @@ def demo(
     scenario = car_park()
     with ExitStack() as stack, suppress(TimeoutError, KeyboardInterrupt):
         launch, token = serve_pages(stack, scenario, processes=2)
+        launch.result()  # the workers report to us until their first plan, and would block on it
         running = PretendSite(scenario, launch.urls, token).run(lambda x: print(x, flush=True))
         asyncio.run(asyncio.wait_for(running, seconds))

@@ -11,7 +11,7 @@ from aiohttp import web
 from peerwatt.node.control import Control
 from peerwatt.scenarios.energy.site import Site
 
-RESTART_AFTER = 5.0  # seconds
+RESTART_AFTER, GOODBYE = 5.0, 1.5  # seconds
 
 Job = Callable[[], Coroutine[Any, Any, None]]
 
@@ -53,6 +53,8 @@ async def _keep_running(control: Control, job: Job) -> None:
 
 
 async def _stop(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
+    """A fault at the same moment can take the place of a cancellation, so it is repeated."""
+    while running := [task for task in tasks if not task.done()]:
+        for task in running:
+            task.cancel()
+        await asyncio.wait(running, timeout=GOODBYE)

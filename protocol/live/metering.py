@@ -27,7 +27,10 @@ def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> sh
             # During a commit each agent serves the lower of its plans, whose sum nobody knows.
             expected = Expected(max(most), min(fallback if len(most) > 1 else least), min(fallback))
             size = limit if 0 < limit < math.inf else abs(measured)
-            state.meters.load(side, ledger.shared).take(state.now, measured, expected, size)
+            # Cars often take less than they may. That looks like supply, but exports nothing.
+            may_rise = side.sign > 0 or measured > 0
+            load = state.meters.load(side, ledger.shared)
+            load.take(state.now, measured, expected, size, may_rise)
     return state.meters.beat(meter, state.now)
 
 

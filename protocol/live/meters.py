@@ -47,7 +47,9 @@ class UnmodelledLoad:
         self._last = (-math.inf, 0.0, 0.0)  # the time, the reading and `Expected.most`
         self._rose_at = self._fell_at = self._watched_from = -math.inf
 
-    def take(self, now: float, measured: float, expected: Expected, size: float) -> None:
+    def take(
+        self, now: float, measured: float, expected: Expected, size: float, may_rise: bool
+    ) -> None:
         """`size` is the limit."""
         most, least, fallback = expected
         if not 0 <= now - self._last[0] <= self._timeout:  # everyone has fallen back meanwhile
@@ -60,7 +62,7 @@ class UnmodelledLoad:
             self._patience = 1
         wait = self._patience * self._timeout
         needed = max(0.0, *_recent(self._needed, now, at_most, wait))
-        if at_least > self.value + NOTICEABLE * size:
+        if may_rise and at_least > self.value + NOTICEABLE * size:
             if self._rose_at < self._fell_at > now - 2 * wait:
                 self._patience = min(2 * self._patience, MOST_PATIENCE)
             self.value, self._rose_at = max(at_least, self.value + LEAST_RISE * size), now

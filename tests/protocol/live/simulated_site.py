@@ -32,7 +32,7 @@ class Site:
     def setpoint(self, *names):
         now, agents = self.simulator.now, self.simulator.agents
         return sum(
-            agents[name].served(now).setpoints(agents[name].owner.time_at(now)).sum()
+            float(agents[name].served(now).setpoints(agents[name].owner.time_at(now)).sum())
             for name in names
         )
 
