@@ -238,7 +238,8 @@ class ProtocolAgent:
         self.current(now)
         if beat := take_reading(self.state, meter, by_phase):
             self._flood.learn(beat)
-        if self.state.meters.unplanned(self.ledger.shared):
+        plan = self.ledger.plan
+        if self.state.meters.need_plan(self.ledger.shared, plan.epoch if plan else 0, now):
             self.planner.agenda.defer(plug=False)
         self._wake()
         return self.planner.agenda.includes_all

@@ -30,6 +30,7 @@ def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> sh
             # Cars often take less than they may. That looks like supply, but exports nothing.
             may_rise = side.sign > 0 or measured > 0
             load = state.meters.load(side, ledger.shared)
+            load.base_on(plans[0].name if plans and plans[0].partial else None)
             load.take(state.now, measured, expected, size, may_rise)
     return state.meters.beat(meter, state.now)
 
@@ -45,11 +46,15 @@ def _expected(
             surge = shifted(surged.get(side.key, []), slot, 1)[0]
             room = limit - state.meters.unmodelled(side, state.ledger.shared)
             cut = min(max(planned + surge - room, 0), flexible)
+            cut *= cut > surges.NOTICEABLE * flexible
             found[side] = planned + surge, flexible, least, stale, cut
-    cutting = [side for side, each in found.items() if each[-1] > surges.NOTICEABLE * each[1]]
+    # A device sheds, of what it draws above its least power, the largest part that any limit asks.
+    # If that is too little some stop, which takes off an amount that we do not know.
+    spare = {side: flexible - least for side, (_, flexible, least, *_) in found.items()}
+    cuts = [(each[-1], spare[side]) for side, each in found.items()]
+    part = max((cut / room if cut <= room else math.inf for cut, room in cuts if cut), default=0)
     expected = {}
-    for side, (drawn, flexible, least, stale, cut) in found.items():
-        # A stop, or a cut for another limit, takes off an amount that we do not know.
-        known = not cutting or (cutting == [side] and cut <= flexible - least)
-        expected[side] = Expected(drawn - cut, drawn - (cut if known else flexible), drawn - stale)
+    for side, (drawn, flexible, _, stale, cut) in found.items():
+        most_shed = part * spare[side] if part <= 1 else flexible
+        expected[side] = Expected(drawn - cut, drawn - most_shed, drawn - stale)
     return expected

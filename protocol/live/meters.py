@@ -23,6 +23,9 @@ LAG = 10.0  # seconds. IEC 61851 gives a car five to follow, and its charger and
 # Parts of the limit. Less than the first is rounding. A rise is at least the second, so that noise
 # causes few of them, and a fall is more than the third, so that it does not undo such a rise.
 NOTICEABLE, LEAST_RISE, LEAST_FALL = 1e-3, 0.01, 0.02
+# A smaller rise is left to the guard, so that noise does not stir the plans. The second holds for
+# `LAG` after a plan, when a car that is late in coming down looks like load too.
+WORTH_A_PLAN, WORTH_ANOTHER = 0.03, 0.15
 MOST_PATIENCE = 16  # timeouts
 BEATS = 15  # at most so many heartbeats in a timeout, unless they carry news
 
@@ -40,23 +43,32 @@ class UnmodelledLoad:
 
     def __init__(self, value: float, timeout: float) -> None:
         self.value, self._timeout, self._patience = value, timeout, 1
+        self.size = self.seen = 0.0  # the limit, and the load that the last reading showed
         self._cuts: list[tuple[float, float]] = []  # when and how much, until the meter shows them
         self._top = 0.0  # the highest reading since those cuts began
         self._told: deque[tuple[float, float]] = deque()  # `Expected.least`, for the last `LAG`
         self._needed: deque[tuple[float, float]] = deque()  # the most that it may have been
-        self._last = (-math.inf, 0.0, 0.0)  # the time, the reading and `Expected.most`
+        # The time, the reading and `Expected.most`.
+        self._last: tuple[float, float, float | None] = (-math.inf, 0.0, None)
         self._rose_at = self._fell_at = self._watched_from = -math.inf
+        self._partial: str | None = None
+
+    def base_on(self, partial: str | None) -> None:
+        """`partial` names a plan that guesses at absent members. The end of a guess is no cut."""
+        if self._partial and partial != self._partial:
+            self._cuts, self._last = [], (*self._last[:2], None)
+        self._partial = partial
 
     def take(
         self, now: float, measured: float, expected: Expected, size: float, may_rise: bool
     ) -> None:
         """`size` is the limit."""
-        most, least, fallback = expected
+        self.size, (most, least, fallback) = size, expected
         if not 0 <= now - self._last[0] <= self._timeout:  # everyone has fallen back meanwhile
             most, least = min(most, fallback), min(least, fallback)
             self._last, self._watched_from = (now, measured, most), now
         at_least = measured - most - self._unseen(now, measured, most, LEAST_RISE * size)
-        self._last = now, measured, most
+        self._last, self.seen = (now, measured, most), at_least
         at_most = measured - min(_recent(self._told, now, least, LAG))
         if now - max(self._rose_at, self._fell_at) > 2 * MOST_PATIENCE * self._timeout:
             self._patience = 1
@@ -77,7 +89,9 @@ class UnmodelledLoad:
         _, measured_before, most_before = self._last
         self._cuts = [cut for cut in self._cuts if now - cut[0] < LAG]
         self._top = max(measured, self._top if self._cuts else measured_before)
-        self._cuts.append((now, most_before - most))
+        if most_before is not None:  # no device can be late in dropping what it did not draw
+            drawn = max(measured_before - self.value, most)
+            self._cuts.append((now, min(most_before, drawn) - most))
         unseen = sum(amount for _, amount in self._cuts) - (self._top - measured)
         if unseen <= noise:
             self._cuts = []
@@ -104,6 +118,7 @@ class Meters:
         self._beats: shared.SharedSettings = {}
         self._heard_at: dict[str, float] = {}
         self._loads: dict[Side, UnmodelledLoad] = {}  # on the sides whose meter we hear ourselves
+        self._plan = 0, -math.inf  # the epoch being served, and since when
 
     def fresh(self, now: float) -> shared.SharedSettings:
         """Freshness goes by our own clock, so the agents' clocks need not agree on it."""
@@ -146,6 +161,17 @@ class Meters:
         values = shared.values(settings)
         ours = {shared.UNMODELLED + side.meter: self._estimates(side.meter) for side in self._loads}
         return {key: each for key, each in ours.items() if each != values.get(key, {})}
+
+    def need_plan(self, settings: shared.SharedSettings, epoch: int, now: float) -> bool:
+        """Whether this epoch's plan leaves too much free, or too little by enough to matter."""
+        if epoch != self._plan[0]:
+            self._plan = epoch, now
+        worth = WORTH_ANOTHER if 0 <= now - self._plan[1] < LAG else WORTH_A_PLAN
+        for side, load in self._loads.items():
+            planned = shared.unmodelled(shared.values(settings), side.meter, side.key)
+            if load.value < planned or min(load.value, load.seen) > planned + worth * load.size:
+                return True
+        return False
 
     def _estimates(self, meter: str) -> dict[str, float]:
         ours = [(side.key, load.value) for side, load in self._loads.items() if side.meter == meter]

@@ -64,7 +64,7 @@ class EpochSolver:
     progress: Progress
     waiting: Callable[[], bool]  # whether we have a change for the next epoch
     urgent: bool  # whether a live site needs this epoch's plan, for a change
-    _last: Context = field(init=False)  # of the last solve
+    _last: Context = field(init=False)  # of the last solve with free switches
 
     @property
     def worth(self) -> float:
@@ -115,7 +115,7 @@ class EpochSolver:
         return self._run(context, name, traced=False)
 
     def with_switches_fixed(self, task: Task, point: Point, coupling: Coupling) -> Steps[Point]:
-        """The convex rest of the problem, starting from where the last solve ended."""
+        """The convex rest of the problem, starting from where the last convex solve ended."""
         if (mover := task.mover) and mover.switches:
             task = replace(task, local=(yield Work(lambda: mover.fixed(point))))
         context = replace(
@@ -124,7 +124,7 @@ class EpochSolver:
             coupling=coupling,
             settings=self.context.settings,
             patience=URGENT_FIXED_ROUNDS if self.urgent else FIXED_ROUNDS,
-            memory=dict(self._last.memory),  # the next epoch starts from the convex plan again
+            memory=dict(self._last.memory),  # the next solve starts from the convex plan again
             warm=True,
         )
         _, rule = yield from self._run(context, "", traced=False)
@@ -162,7 +162,9 @@ class EpochSolver:
 
     def _run(self, context: Context, name: str, traced: bool = True) -> Steps[tuple[str, StopRule]]:
         """The price of the last solve of this `name` gives the first bounds."""
-        net, local, self._last = context.net, context.task.local, context
+        net, local = context.net, context.task.local
+        if name:
+            self._last = context
         progress = self.progress if traced else Progress(round=self.progress.round)
         net.quick = local.quick
         share = context.coupling.share(self.fraction)

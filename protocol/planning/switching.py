@@ -19,6 +19,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Steps
@@ -33,10 +34,11 @@ TRUST = 0.9
 # The price of an overload, in mean prices. Each new try of the search has another soft one.
 SOFT_OVERLOADS, HARD_OVERLOAD = (0.3, 0.1, 1.0, 0.2, 0.5), 100.0
 # The search is tried again while the gap is above this, and the tries times the agents with
-# switches are below `EFFORT`. One unlucky turn costs a few agents far more than it costs many.
+# switches are below `EFFORT` for each such gap. One unlucky turn costs a few far more than many.
 WIDE_GAP, EFFORT = 0.01, 50
 ABOVE_ALL_COSTS = 10.0  # a hard overload costs at least this many times the dearest cost
 GROWTH = 2.0
+FULL = 0.01  # of a typical agent's power; less room than this is none
 # A lower peak gains nothing until all of its slots are lowered. So each slot also pays this part
 # of the peak's price for what it draws above the convex plan's peak.
 ABOVE_PEAK = 0.05
@@ -62,6 +64,7 @@ class Switching:
         """The best plan found, which may break a limit."""
         coupling, peak = self._coupling, self._coupling.peak
         plan = yield from self._appraiser.appraise(convex)
+        self._full_if_convex = self._full(plan)
         if peak:
             level = max(plan.total[:peak].max(), coupling.paid_peak)
             self._capped = replace(coupling, upper=np.append([level] * peak, coupling.upper[peak:]))
@@ -72,7 +75,7 @@ class Switching:
         appraiser = self._appraiser
         for tries, soft_overload in enumerate(SOFT_OVERLOADS[1:], 1):
             narrow = appraiser.holds(best) and best.gap <= max(WIDE_GAP, appraiser.tolerance)
-            if narrow or best.waiting or tries * agents >= EFFORT:
+            if narrow or best.waiting or tries * agents >= EFFORT * best.gap / WIDE_GAP:
                 break
             found = yield from self._search(best, soft_overload, MAX_PASSES)
             best = min(best, found, key=appraiser.rank)
@@ -103,12 +106,17 @@ class Switching:
         return best
 
     def _soft_pass(self, plan: Candidate, soft_overload: float) -> Steps[Candidate]:
-        rest, mean, coupling = 1 - TRUST, self._mean_price, self._capped
-        soft = replace(coupling, buy=rest * coupling.buy, sell=rest * coupling.sell)
-        soft = replace(soft, peak_price=rest * coupling.peak_price)
-        overload = np.full(coupling.size, soft_overload * mean)
-        price = TRUST * self._appraiser.price
+        mean, coupling, shadow = self._mean_price, self._capped, self._appraiser.price
+        # Room that only the switches leave is free, and just what goes beyond it displaces others.
+        trust = TRUST * (self._full(plan) | ~self._full_if_convex)
+        soft = replace(coupling, buy=(1 - trust) * coupling.buy, sell=(1 - trust) * coupling.sell)
+        soft = replace(soft, peak_price=(1 - TRUST) * coupling.peak_price)
+        price, overload = trust * shadow, soft_overload * mean + (TRUST - trust) * np.abs(shadow)
         return self._pass(plan, Turn(soft, plan.total, price, overload, SOFT_RELUCTANCE * mean))
+
+    def _full(self, plan: Candidate) -> NDArray[np.bool_]:
+        """The rows that are at their upper limit."""
+        return plan.total >= self._coupling.upper - FULL * self._appraiser.context.sizes.power
 
     def _pass(self, plan: Candidate, turn: Turn) -> Steps[Candidate]:
         for sweep in (RIGID, PLIABLE):

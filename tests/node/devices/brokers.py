@@ -37,7 +37,9 @@ class Client:
     def __init__(self, port):
         self.heard, subscribed = {}, queue.Queue()
         self._paho = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        client.on_message = lambda _, __, m: self.heard.update({m.topic: m.payload.decode("latin1")})
+        client.on_message = lambda _, __, m: self.heard.update(
+            {m.topic: m.payload.decode("latin1")}
+        )
         client.on_subscribe = lambda *_: subscribed.put(True)
         client.connect("127.0.0.1", port)
         client.loop_start()

@@ -9,7 +9,7 @@ from homeassistant import bootstrap, config_entries, core, loader
 
 async def wait(condition):
     async with asyncio.timeout(40):
-        while not condition():  # noqa: ASYNC110
+        while not condition():
             await asyncio.sleep(0.1)
 
 

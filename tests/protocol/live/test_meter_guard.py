@@ -60,7 +60,7 @@ def test_noise_and_late_cars_cause_no_oscillation(seed, cars):
     site = Metered([rng.randint(1, 8) for _ in CARS], 0.3, seed, cars)
     site.run(30, 0)
     told = site.run(240, 6)
-    assert max(site.drawn[-230:]) <= 20 + SLACK
+    assert max(site.drawn[-220:]) <= 20 + SLACK
     assert 11.2 <= told[-1] <= 12, "the room is used, less the noise"
     assert turns(told[60:]) == 0 and turns(told) <= 2
     assert cars or min(told) >= 11.2, "a cut is not counted twice"

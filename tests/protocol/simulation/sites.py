@@ -10,6 +10,7 @@ START = datetime(2026, 1, 5, tzinfo=UTC)
 TOLERANCE = 1e-3
 SLACK = 25 * TOLERANCE  # kW; a certified plan may miss a limit by the tolerance of the power moved
 FLOOD = 2.0  # seconds that the guard may take
+METER_TIMEOUT = 5
 
 
 class LimitBrokenError(AssertionError):
@@ -49,6 +50,8 @@ def site(rng):
                 table |= {"min_power": rng.choice([1.4, 4])}
                 table |= {"phases": [rng.randint(1, 2)]} if rng.random() < 0.5 else {}
             grid["fuse"] = 32
+        elif rng.random() < 0.25:
+            grid |= {"meter": "house", "meter_timeout": METER_TIMEOUT}
     return made
 
 
@@ -66,7 +69,10 @@ class Watch:
         self.side = frozenset()  # of the partition
         self.news_at = -np.inf  # when the guard last had something new to spread
         self.limits_before = {}  # the highest value of each since all last heard of it
+        self.unmodelled = 0.0  # what only the meter sees
+        self.read_at = dict.fromkeys(self.tables, simulator.now)  # when each was last in its reach
         self.looks = self.strict_looks = 0
+        self._kept_at = -np.inf
         self._served = dict.fromkeys(self.tables)
 
     def look(self):
@@ -80,15 +86,42 @@ class Watch:
         self.strict_looks += not split
         draws = {name: self._draws(name) for name in self.tables}
         self._check_phases(draws, split)
+        self._check_fallback(draws)
         for key, side, limit, members in self.limits():
             fixed, flexible = np.sum([draws[name] for name in members], axis=0)
             over = fixed + flexible - limit - SLACK
+            if side == "grid/import":
+                self._check_unmodelled(not split, over + self.unmodelled, flexible)
             if split:
                 over -= sum(self._forced(name, side, draws[name][0]) for name in members)
                 over -= self._unheard(key, limit, members, draws)
             # With every flexible device at rest, the fixed loads force what is left.
             if (np.minimum(over, flexible - 1e-6) > 0).any():
                 raise LimitBrokenError(f"{key} by {over.max():.3f} at {simulator.now % 1e4:.3f}")
+
+    def meter(self):
+        """Its reading now. It counts the house before any plan does."""
+        self.look()
+        for name in self.simulator.agents:
+            if (name in self.side) == ("house" in self.side):
+                self.read_at[name] = self.simulator.now
+        drawn = sum(self._draws(name).sum() for name in self.tables)
+        house = self.tables["house"]["device"][0]["power"] * (not self._served["house"])
+        return float(drawn + house + self.unmodelled)
+
+    def _check_unmodelled(self, whole, over, flexible):
+        """Load that an idle member's allowance has hidden shows when that member draws again."""
+        if not (whole and self.unmodelled and min(over[0], flexible[0] - 1e-6) > 0):
+            self._kept_at = self.simulator.now
+        elif self.simulator.now > max(self._kept_at, self.news_at) + FLOOD:
+            raise LimitBrokenError(f"grid.import_limit by {over.max():.3f}, with unmodelled load")
+
+    def _check_fallback(self, draws):
+        """Whoever runs and hears no meter is at its safe power, which is 0."""
+        for name in self.simulator.agents if "meter" in self.truth["grid"] else ():
+            stale = self.simulator.now > self.read_at[name] + METER_TIMEOUT + FLOOD
+            if stale and draws[name][1] > 1e-6:
+                raise LimitBrokenError(f"{name} draws without a meter")
 
     def _check_phases(self, draws, split):
         """No car is starved, and no car draws on a phase that is above its fuse."""

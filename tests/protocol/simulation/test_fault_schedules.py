@@ -7,11 +7,11 @@ import random
 import msgspec
 import numpy as np
 import pytest
-from kit import amend, car, document, measure, served, simulated, simulator_of
+from kit import amend, car, document, measure, read_meter, served, simulated, simulator_of
 from oracle import Oracle
 from sites import FLOOD, MINUTES, SLACK, START, TOLERANCE, LimitBrokenError, Watch, prices, site
 
-from peerwatt.protocol.live import commit, state
+from peerwatt.protocol.live import commit, meters, state
 from peerwatt.protocol.live.guard import guard
 from peerwatt.protocol.simulation import faults
 from peerwatt.protocol.state import shared
@@ -52,7 +52,19 @@ class Schedule:
 
     def sample(self):
         self.watch.look()
+        self.read_meter()
         self.simulator.at(self.simulator.now + 0.7, self.sample)
+
+    def read_meter(self):
+        if "meter" in self.truth["grid"] and "house" in self.simulator.agents:
+            read_meter(self.simulator, "house", {"power": self.watch.meter()})
+
+    def change_unmodelled(self):
+        self.read_meter()
+        self.watch.unmodelled = self.rng.choice([0, self.rng.uniform(1, 6), 20])
+        self.watch.news_at = self.simulator.now
+        self.read_meter()
+        self.simulator.at(self.simulator.now + FLOOD, self.watch.look)
 
     def stored(self, name):
         simulator, ledger = self.simulator, self.simulator.stored[name]
@@ -84,6 +96,8 @@ class Schedule:
     def change(self):
         simulator, rng = self.simulator, self.rng
         name, kind = rng.choice(list(self.tables)), rng.random()
+        if "meter" in self.truth["grid"] and rng.random() < 0.4:
+            self.change_unmodelled()
         if name not in simulator.agents:
             return
         if kind < 0.25:
@@ -212,6 +226,14 @@ def test_without_the_guard_the_limit_is_broken(monkeypatch):
     with pytest.raises(LimitBrokenError):
         for seed in range(40):
             Schedule(seed).run()
+
+
+def test_without_the_meters_estimate_the_limit_is_broken(monkeypatch):
+    monkeypatch.setattr(meters.UnmodelledLoad, "take", lambda *_: None)
+    with pytest.raises(LimitBrokenError):
+        for seed in range(200):
+            if "meter" in site(random.Random(seed))["grid"]:
+                Schedule(seed).run()
 
 
 def test_a_seed_replays_exactly():
