@@ -43,6 +43,10 @@ def limit(fleet, amps, at="a"):
     fleet.change(at, "/grid", {"import_limit": amps * 0.69}, fleet.token("_operator"))
 
 
+def at_rest(status, epoch):
+    return status["epoch"] == status["plan_epoch"] >= epoch
+
+
 def periods(profile):
     return profile["chargingSchedule"]["chargingSchedulePeriod"]
 
@@ -70,7 +74,9 @@ def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unpluggi
 
         dead = max((a, b, c), key=lambda box: box.allowed())
         first, second = (box for box in (a, b, c) if box is not dead)
-        processes.change(dead.agent, "/agent", {"energy": 25})
+        epoch = processes.change(dead.agent, "/agent", {"energy": 25})
+        # A commit that is cut short may lose allowance, and the others would have less.
+        soon(lambda: all(at_rest(processes.status(name), epoch) for name in "abc"))
         processes.end(dead.agent)
         assert dead.allowed(time.time() + 5 * 3600) == 6, "a dead node leaves the safe current"
         first.unplug()

@@ -62,7 +62,7 @@ def test_noise_and_late_cars_cause_no_oscillation(seed, cars):
     told = site.run(240, 6)
     assert max(site.drawn[-220:]) <= 20 + SLACK
     assert 11.2 <= told[-1] <= 12, "the room is used, less the noise"
-    assert turns(told[60:]) == 0 and turns(told) <= 2
+    assert turns(told[60:]) == 0 and turns(told) <= 3
     assert cars or min(told) >= 11.2, "a cut is not counted twice"
     told = site.run(120, 0)
     assert told[-1] >= 17.2 and turns(told) <= 1

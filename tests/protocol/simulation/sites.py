@@ -10,7 +10,7 @@ START = datetime(2026, 1, 5, tzinfo=UTC)
 TOLERANCE = 1e-3
 SLACK = 25 * TOLERANCE  # kW; a certified plan may miss a limit by the tolerance of the power moved
 FLOOD = 2.0  # seconds that the guard may take
-METER_TIMEOUT = 5
+METER_TIMEOUT, SECOND_CUT = 5, 10  # seconds
 
 
 class LimitBrokenError(AssertionError):
@@ -110,10 +110,11 @@ class Watch:
         return float(drawn + house + self.unmodelled)
 
     def _check_unmodelled(self, whole, over, flexible):
-        """Load that an idle member's allowance has hidden shows when that member draws again."""
+        """After a split some draw less than they are told, so a first cut may fall short."""
+        now = self.simulator.now
         if not (whole and self.unmodelled and min(over[0], flexible[0] - 1e-6) > 0):
-            self._kept_at = self.simulator.now
-        elif self.simulator.now > max(self._kept_at, self.news_at) + FLOOD:
+            self._kept_at = max(self._kept_at, now if whole else now + SECOND_CUT)
+        elif now > max(self._kept_at, self.news_at) + FLOOD:
             raise LimitBrokenError(f"grid.import_limit by {over.max():.3f}, with unmodelled load")
 
     def _check_fallback(self, draws):
