@@ -67,6 +67,9 @@ def is_any(surge: Surge) -> bool:
 def held_over(old: Surge, new: Surge) -> Surge:
     """The new surge, but with no value below the old one for the same plan."""
     held = dict(new)
+    # A commit brings new allowances. What was above the old ones would outlive a node that dies.
+    if _plans(old) != _plans(new):
+        old = {name: each for name, each in old.items() if name != OTHER_PLANS}
     for name, (window, sides) in new.items():
         if name in old and old[name][0] == window:
             before = old[name][1]
@@ -77,6 +80,10 @@ def held_over(old: Surge, new: Surge) -> Surge:
             }
             held[name] = window, _sparse(highest)
     return held
+
+
+def _plans(surge: Surge) -> set[str]:
+    return {name for name in surge if not name.startswith(DOUBT)}
 
 
 def summed(entries: SharedSettings, plan: Plan) -> dict[str, Vector]:

@@ -25,11 +25,13 @@ class Curve:
         """In whole seconds and tenths. A fall comes a little early, and a rise a little late."""
         kept: list[tuple[int, float]] = []
         for time, exact in steps:
-            amps = tenths(exact)
-            rises = bool(kept) and amps > kept[-1][1]
-            second = math.ceil(time - 1e-3) if rises else math.floor(time + 1e-3)
-            while kept and kept[-1][0] >= second:  # the last step is too short to count
-                second = min(second, kept.pop()[0])
+            amps, second = tenths(exact), math.floor(time + 1e-3)
+            while kept and kept[-1][0] >= second and kept[-1][1] > amps:  # too short to count
+                kept.pop()
+            if kept and amps > kept[-1][1]:
+                second = math.ceil(time - 1e-3)
+                if kept[-1][0] >= second:
+                    second = kept.pop()[0]
             if not kept or kept[-1][1] != amps:
                 kept.append((second, amps))
         return cls(tuple(kept))

@@ -85,7 +85,7 @@ def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unpluggi
         processes.start(dead.agent)
         until(lambda: processes.status(dead.agent))
         dead.connect(boot=False).status("Charging")
-        dead.gets(16)
+        until(lambda: dead.allowed() == 16)  # by now it has to wait for the ration of epochs
         assert 24 < dead.car()["energy"] <= 25, "the session goes on with its own need"
         assert len(dead.sent("ClearChargingProfile")) == 1
         for box in dead, second:

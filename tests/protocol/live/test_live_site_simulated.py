@@ -226,3 +226,13 @@ def test_an_agent_that_sits_out_keeps_its_allowance_and_still_reports_its_load(t
     measure(site.simulator, "shed", {"device": 1, "power": 15})
     site.wait(0.1)
     assert site.setpoint(*CARS, "house") == pytest.approx(5, abs=0.01)
+
+
+def test_a_surge_that_a_commit_has_taken_up_does_not_outlive_its_node():
+    site = Site()
+    measure(site.simulator, "house", {"power": 9})
+    site.wait(4)
+    assert site.simulator.stored["house"].plan.power[0] == pytest.approx(9)
+    site.simulator.crash("house")
+    site.wait(30)
+    assert site.setpoint(*CARS) == pytest.approx(11, abs=0.05)

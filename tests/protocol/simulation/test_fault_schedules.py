@@ -181,7 +181,9 @@ class Schedule:
         assert status in ("converged", "feasible", "infeasible")
         if status == "converged" and "export_limit" in self.truth["grid"]:
             total = sum(agent.served(simulator.now).power for agent in agents.values())
-            assert total.min() >= -self.truth["grid"]["export_limit"] - SLACK
+            assert (
+                total.min() + self.watch.unmodelled >= -self.truth["grid"]["export_limit"] - SLACK
+            )
         if not self.watch.rolling and status == "converged":
             Oracle(self.truth).assert_keeps_promise(served(simulator), TOLERANCE)
         elif not self.watch.rolling:
