@@ -9,6 +9,8 @@ import pytest
 from kit import simulated
 from needs import ROOT
 
+from peerwatt.scenarios.loading import from_document
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -29,6 +31,14 @@ def test_python_examples_run(page, tmp_path):
 def test_example_scenarios_converge(page):
     result = simulated(tomllib.loads(blocks(page, "toml")[0]), verify=True)
     assert (result["status"], result["reference"]["agrees"]) == ("converged", True)
+
+
+def test_the_guides_additions_fit_its_scenario():
+    home, meter, price = blocks("docs/devices.md", "toml")
+    text = home.replace("price = 0.30\n", price + 'meter = "garage"\n') + meter
+    scenario = from_document(tomllib.loads(text))
+    assert scenario.public.feeds and scenario.configs["garage"].meter_topics[0].currents
+    assert not scenario.warnings
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -13,14 +13,14 @@ from peerwatt.scenarios.energy.site import Site
 
 RESTART_AFTER, GOODBYE = 5.0, 1.5  # seconds
 
-Job = Callable[[], Coroutine[Any, Any, None]]
+Driver = Callable[[], Coroutine[Any, Any, None]]
 
 
 def start_drivers(
     stack: AsyncExitStack, control: Control, app: web.Application, password: str | None
 ) -> None:
     """`password` is the digest of the chargers' password."""
-    site, jobs = control.owner, list[Job]()
+    site, jobs = control.owner, list[Driver]()
     if not (isinstance(site, Site) and site.live):
         return
     if site.drives:
@@ -42,7 +42,7 @@ def start_drivers(
     stack.push_async_callback(_stop, tasks)
 
 
-async def _keep_running(control: Control, job: Job) -> None:
+async def _keep_running(control: Control, job: Driver) -> None:
     """A fault in one driver must stop neither the node nor that driver."""
     while True:
         try:

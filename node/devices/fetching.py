@@ -66,8 +66,8 @@ async def refresh(site: Site, spec: CsvSeries) -> str | None:
     return None
 
 
-async def _pages(spec: CsvSeries, begins: datetime) -> list[feeds.Row]:
-    address, rows = str(spec.url), list[feeds.Row]()
+async def _pages(spec: CsvSeries, begins: datetime) -> list[feeds.PriceSpan]:
+    address, rows = str(spec.url), list[feeds.PriceSpan]()
     for word, days in (("yesterday", -1), ("today", 0), ("tomorrow", 1), ("overmorrow", 2)):
         address = address.replace(f"{{{word}}}", f"{begins + timedelta(days):%Y-%m-%d}")
     url = first = URL(address)

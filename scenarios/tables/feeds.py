@@ -23,7 +23,7 @@ HOUR = 3600.0
 DEAREST = 1000.0  # for a kWh, in any currency; more is a fault or a mark for "missing"
 KEPT = 3 * DAY  # before the last fetch, so that a last day is there to repeat
 
-Row = tuple[float, float, float]  # from when until when, and the price of a kWh
+PriceSpan = tuple[float, float, float]  # from when until when, and the price of a kWh
 
 
 class FeedLayout(NamedTuple):
@@ -44,7 +44,7 @@ LAYOUTS = {
 
 class CachedFeed(msgspec.Struct, frozen=True):
     format: int = FORMAT
-    prices: list[Row] = []
+    prices: list[PriceSpan] = []
     fetched: float = 0.0
     not_before: float = 0.0  # as the feed asked, with Retry-After
 
@@ -71,7 +71,7 @@ def save(cache: Path, spec: CsvSeries, cached: CachedFeed) -> None:
     write_atomically(path(cache, spec), msgspec.json.encode(cached))
 
 
-def merged(old: CachedFeed, rows: list[Row], now: float) -> CachedFeed:
+def merged(old: CachedFeed, rows: list[PriceSpan], now: float) -> CachedFeed:
     """New rows replace the old ones from their start on."""
     if not (rows := sorted(dict.fromkeys(rows))):
         raise InputError("its reply has no prices")
@@ -81,7 +81,7 @@ def merged(old: CachedFeed, rows: list[Row], now: float) -> CachedFeed:
     return CachedFeed(prices=earlier + rows, fetched=now)
 
 
-def read_reply(body: bytes, spec: CsvSeries) -> tuple[list[Row], str | None]:
+def read_reply(body: bytes, spec: CsvSeries) -> tuple[list[PriceSpan], str | None]:
     """The rows of one page, and the URL of the next."""
     if body.lstrip()[:1] == b"<":
         raise InputError("its reply is a web page, not prices")
@@ -92,7 +92,7 @@ def read_reply(body: bytes, spec: CsvSeries) -> tuple[list[Row], str | None]:
         raise InputError(
             "its reply is not the JSON of Energy-Charts, aWATTar, Octopus or Energi Data Service"
         ) from None
-    layout = LAYOUTS[key]._replace(price=str(spec.column) or LAYOUTS[key].price)
+    layout = LAYOUTS[key]._replace(price=str(spec.column or LAYOUTS[key].price))
     try:
         records = reply[key]
         if key == layout.start:
@@ -107,7 +107,9 @@ def read_reply(body: bytes, spec: CsvSeries) -> tuple[list[Row], str | None]:
     return rows, following if isinstance(following, str) else None
 
 
-def _rows(records: list[Any], layout: FeedLayout, spec: CsvSeries, stated: Any) -> Iterator[Row]:
+def _rows(
+    records: list[Any], layout: FeedLayout, spec: CsvSeries, stated: Any
+) -> Iterator[PriceSpan]:
     for key, value in (spec.where or {}).items():
         records = [each for each in records if str(each[key]).casefold() == str(value).casefold()]
     starts = np.array([_seconds(each[layout.start]) for each in records])

@@ -31,7 +31,7 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     """The keys are described in docs/importing.md."""
 
     csv: str = ""
-    column: str | int = ""
+    column: str | int | None = None
     scale: float | None = None
     unit: str | None = None
     day: date | None = None
@@ -50,8 +50,8 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
 
     def __post_init__(self) -> None:
         if self.url is None:
-            if missing := [key for key in ("csv", "column") if getattr(self, key) == ""]:
-                raise InputError(f"{missing[0]}: missing")
+            if not self.csv or self.column is None:
+                raise InputError(f"{'column' if self.csv else 'csv'}: missing")
             if self.fetcher:
                 raise InputError("fetcher: it is for a url")
         elif unused := [key for key in _FOR_FILES if getattr(self, key)]:

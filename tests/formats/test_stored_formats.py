@@ -51,6 +51,13 @@ def test_a_node_serves_its_stored_plan_and_guards_it():
     assert agent.served(0.0).power == pytest.approx([0, 3.511, 2.489, 0], abs=1e-3)
 
 
+def known_part(new, old):
+    """Without the keys that were added since."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {key: known_part(new[key], old[key]) for key in new if key in old}
+    return new
+
+
 def test_a_state_of_format_2_opens_whole(tmp_path):
     config = load_config(FORMAT_1 / "node" / "node.toml")
     owner = make_owner(config, config.agent, FORMAT_1, live=True)
@@ -59,7 +66,7 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
         StateFile(stored, config).load(owner.first_ledger(3))
     )
     before, after = (json.loads(path.read_text())["state"] for path in (stored, tmp_path / "again"))
-    assert before["ledger"].items() <= after["ledger"].items()
+    assert known_part(after["ledger"], before["ledger"]) == before["ledger"]
 
 
 def test_a_nodes_fingerprint_stays():
