@@ -55,6 +55,8 @@ def known_part(new, old):
     """Without the keys that were added since."""
     if isinstance(old, dict) and isinstance(new, dict):
         return {key: known_part(new[key], old[key]) for key in new if key in old}
+    if isinstance(old, list) and isinstance(new, list):
+        return [known_part(*pair) for pair in zip(new, old, strict=True)]
     return new
 
 

@@ -128,7 +128,7 @@ function showPlan(status, own, plan) {
     own.best_effort && "This is the best effort: not every target can be met.",
     own.cut > 0 && `${own.cut.toPrecision(3)} ${own.unit} is cut from the plan to protect a limit.`,
     own.overload > 0 && `A limit is exceeded by ${own.overload.toPrecision(3)} ${own.unit}.`,
-    own.fallback && "The plan has run out, so the node holds its safe power.",
+    own.fallback && "With no plan for now, or no fresh meter reading, it keeps to its safe power.",
     own.epoch < status.epoch && `Agreed in epoch ${own.epoch}; it stands until there is a new one.`,
     ...(own.warnings ?? []).map(sentence),
   ];
