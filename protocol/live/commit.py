@@ -4,8 +4,8 @@ First everyone stores the new plan as pending, which makes it serve the lower of
 all join a sum. Drivers store before they send, so the sum's answer proves that all have dropped,
 and only then does anyone rise. The same sum tells everyone the totals that the guard needs.
 
-An agent that drives devices joins the sum only when they have accepted. If one is stuck, it
-announces that as a surge first, so the others never rise into its power.
+An agent that drives devices joins the sum only when they have accepted. If one is stuck, or a load
+has grown during the epoch, it announces that surge first. So the others never rise into its power.
 
 A plan that is not certified may exceed a limit. It is trimmed first, as the guard would trim it.
 """
@@ -17,7 +17,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from peerwatt.protocol.live import rates
+from peerwatt.protocol.live import rates, surges
 from peerwatt.protocol.live.guard import Shedders, parts_above, parts_to_shed
 from peerwatt.protocol.live.state import LiveState
 from peerwatt.protocol.messaging.rounds import Settle, Steps
@@ -94,7 +94,7 @@ class Commit:
             keys = [limit.key for limit in table.limits]
             totals = self._totals(keys, np.array([net, *own_parts, 0 * net]), certified)
             self._drop(replace(plan, totals=totals), amount)
-            if self.state.owner.drives:
+            if self.state.owner.drives or self._surges(plan):
                 yield Settle()
                 plan = rates.with_stuck(plan, self.state.owner.stuck(self.state.current()))
                 draws[1:] = self._draws(plan, power)[1:]
@@ -136,13 +136,18 @@ class Commit:
     def _drop(self, plan: Plan, amount: Vector) -> None:
         ledger = self.state.current()
         old = ledger.plan
-        if old is None and (amount < 0).any():  # the others will count on our supply before we rise
+        # Others may rise before we do. By then we must supply, and have told of a grown load.
+        if old is None and ((amount < 0).any() or self._surges(plan)):
             old = _at_rest(plan, 0)
         pending = (*ledger.pending, plan) if old else ()
         if old and len(pending) > MAX_PENDING:
             old, pending = _at_rest(pending[0], old.epoch), pending[1:]
         ledger = replace(ledger, plan=old, pending=pending, allowances=self.table.lowered(amount))
         self.state.update(ledger, promise=True)
+
+    def _surges(self, plan: Plan) -> bool:
+        actual = self.state.owner.follow(self.state.current(), plan)
+        return bool(surges.above_plan(plan, actual, list(self.task.sides)))
 
     @property
     def _limited(self) -> list[Side]:

@@ -142,7 +142,7 @@ class LiveState:
         guarded = []
         for plan in self._plans():
             power, limits = self.owner.follow(self.ledger, plan), self._limits(plan)
-            surged = surges.summed(self.surges, plan)
+            surged = surges.against_limits(self.surges, plan, limits)
             guarded.append((plan, guard(plan, power, limits, surged, self._wary, self._withheld)))
         return Served(guarded, limits)
 

@@ -97,5 +97,23 @@ def summed(entries: SharedSettings, plan: Plan) -> dict[str, Vector]:
     return total
 
 
+def against_limits(
+    entries: SharedSettings, plan: Plan, limits: list[OwnLimit]
+) -> dict[str, Vector]:
+    """The same, as the guard must count them.
+
+    An agent that no longer holds this plan has its allowance beneath its surge. A plan of all
+    members counts only its old draw, which may be lower by as much as the whole headroom.
+    """
+    total = summed(entries, plan)
+    moved_on = {key: entry for key, entry in entries.items() if plan.name not in entry[2]}
+    unplanned = {} if plan.partial else summed(moved_on, plan)
+    for side, _, _, basis, _ in limits:
+        if side.key in unplanned and side.key in plan.totals:
+            headroom = np.maximum(basis - plan.totals[side.key].planned, 0)
+            total[side.key] = total[side.key] + headroom * (unplanned[side.key] > 0)
+    return total
+
+
 def _sparse(sides: dict[str, Vector]) -> BySide:
     return {key: np.trim_zeros(each, "b").tolist() for key, each in sides.items() if each.any()}

@@ -130,12 +130,11 @@ class Watch:
             return
         by_phase = np.zeros((3, 2))
         for name, table in self.tables.items():
-            phases, drawn = np.array(table.get("phases", [1, 2, 3])), draws[name][:, 0]
+            phases, drawn = np.array(table.get("phases", [1, 2, 3])), draws[name][:, 0].copy()
             assert not 0 < drawn[1] < table.get("min_power", 0) - 1e-5
-            # Across a split, nobody makes up for a fixed load that has grown.
-            by_phase[phases - 1] += [min(drawn[0], 0) if split else drawn[0], drawn[1]] / np.array(
-                phases.size
-            )
+            if split:  # nobody makes up for a load that has grown, or supply that it has eaten
+                drawn[0] = min(drawn[0] - self._forced(name, "grid/import", drawn[:1])[0], 0)
+            by_phase[phases - 1] += drawn / phases.size
         over = by_phase.sum(axis=1) - 0.23 * self.truth["grid"]["fuse"] - SLACK
         if (np.minimum(over, by_phase[:, 1] - 1e-6) > 0).any():
             raise LimitBrokenError(f"grid.fuse by {over.max():.3f}")

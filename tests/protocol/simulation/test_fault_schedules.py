@@ -195,6 +195,13 @@ def test_limits_hold_throughout_and_a_plan_follows(seed):
     Schedule(seed).run()
 
 
+@pytest.mark.parametrize(
+    "seed", [3187, 3390], ids=["a surge over a newer plan", "a load grows in the first epoch"]
+)
+def test_limits_hold_in_rare_schedules(seed):
+    Schedule(seed).run()
+
+
 def test_a_limit_lowered_in_one_half_of_a_first_boot_is_borne_by_that_half():
     cars = {name: car(28, shortfall_cost=1) for name in "abcd"}
     simulator = simulator_of(document(cars, grid={"price": 0.1, "import_limit": 16}))
