@@ -124,6 +124,14 @@ class Control:
             lambda ledger: _noted(changes.change_device(self.owner, ledger, body), index, keys)
         )
 
+    def hours_left(self, index: int) -> float:
+        """Until this car leaves."""
+        window, passed = divmod(self.site.time_at(time.time()), 1)
+        horizon = self.site.horizon(int(window))
+        stay = self.device(index).stay(horizon)
+        assert stay is not None
+        return stay[1] - passed * horizon.hours
+
     def hours_from_now(self, hours: float) -> float:
         """As `change_device` counts them, which is from the present slot's start."""
         passed = self.site.time_at(time.time()) % 1

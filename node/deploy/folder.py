@@ -91,7 +91,9 @@ def write_folder(folder: Path, document: Document, files: Files, stale: Iterable
     for name, data in files.items():
         (folder / name).parent.mkdir(exist_ok=True)
         write_atomically(folder / name, data, 0o600 if name == MQTT_PASSWORD else 0o666)
-    write_scenario(document, folder / CONFIG, _COMMENT)
+    # A feed's URL may hold a key.
+    secret = any(isinstance(x, dict) and "url" in x for x in document.get("grid", {}).values())
+    write_scenario(document, folder / CONFIG, _COMMENT, 0o600 if secret else 0o666)
     for name in stale:
         (folder / name).unlink(missing_ok=True)
 

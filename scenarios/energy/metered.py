@@ -26,6 +26,9 @@ TEMPERATURES = (-100.0, 400.0)  # wide enough for any scale, kelvins too
 # Many meters give currents without a sign. If the power is below this part of what the currents
 # would draw, some of them flow out.
 POWER_FACTOR = 0.7
+# Directions that fit the power within this part of the currents may all be true. A phase then
+# counts as drawing if it does in any of them.
+DOUBT = 0.1
 
 
 class MeterReading(TomlTable, frozen=True, kw_only=True):
@@ -52,7 +55,8 @@ def read_meter(site: Site, ledger: Ledger, body: Any) -> tuple[str, dict[int, fl
     phases = np.multiply(reading.currents or (0, 0, 0), power_per_amp(public))
     if power is not None and phases.min() >= 0 and power < POWER_FACTOR * phases.sum():
         signs = np.array(list(product((1, -1), repeat=3)))
-        phases = phases * signs[np.abs(signs @ phases - power).argmin()]
+        misfit = np.abs(signs @ phases - power)
+        phases = phases * signs[misfit <= misfit.min() + DOUBT * phases.sum()].max(axis=0)
     _check_power(site, ledger, "currents", float(np.abs(phases).sum()))
     _check_power(site, ledger, "power", power or 0.0)
     total = float(phases.sum()) if power is None else power

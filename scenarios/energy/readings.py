@@ -40,7 +40,7 @@ COUNTER_SPEED, COUNTER_STEP = 2.0, 1.0
 
 # Any of: "power" with its "time" and "held"; "plugged"; "counter", which is a car's energy counter
 # with the time and its `received` then; "stuck", a list of [time, the power that it may draw from
-# then on]; and "driver", which is a driver's own record.
+# then on]; and a charger's "met", "session" and "began".
 Reading = dict[str, Any]
 
 

@@ -17,7 +17,9 @@ WIDTH = 100
 _TABLE_ARRAYS = ("agent", "device", "circuit", "line")
 
 
-def write_scenario(document: dict[str, Any], path: Path, comment: str = "") -> None:
+def write_scenario(
+    document: dict[str, Any], path: Path, comment: str = "", mode: int = 0o666
+) -> None:
     """Write JSON if the suffix is `.json`, else TOML. A reader never sees half a file."""
     plain = _plain(document)
     if path.suffix.lower() == ".json":
@@ -25,7 +27,7 @@ def write_scenario(document: dict[str, Any], path: Path, comment: str = "") -> N
     else:
         text = "\n".join([*_comment_lines(comment), *_table_lines(plain, "")]).lstrip("\n") + "\n"
     try:
-        write_atomically(path, text.encode("utf-8", errors="replace"))
+        write_atomically(path, text.encode("utf-8", errors="replace"), mode)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
 

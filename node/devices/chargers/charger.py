@@ -32,7 +32,7 @@ from peerwatt.scenarios.models.ev import Ev
 
 BOOT_WITHIN = 5.0  # seconds after connecting; then we ask for a BootNotification
 START_AFTER = 3.0  # seconds that a plugged car waits for a card, before we start it
-RETRY_AFTER = 10.0  # seconds after a refusal
+RETRY_AFTER, START_AGAIN = 10.0, 30.0  # seconds after a refusal of a profile, and of a start
 SAMPLE_EVERY, SAMPLE_KEY = 10, "MeterValueSampleInterval"  # seconds
 # Each profile wears the charger's flash, so a smaller rise in amps is not sent: now, and later.
 RISE_NOW, RISE_LATER = 0.25, 1.0
@@ -59,7 +59,9 @@ class Charger:
         self._cached: tuple[Served | None, Curve] | None = None
         # After a restart it may follow our stored plan, since it never gets more than that.
         self._allowed = self._stored_curve() if control.reading(index).get("met") else None
-        self._goal = self._allowed or Curve.of([(time.time(), 0)])
+        known = self._allowed if self._is_planned(control.stored()) else None
+        self._goal = known or Curve.of([(time.time(), 0)])
+        self._shut: set[int] = set()  # the other connectors that have been given no current
         self._history: deque[tuple[float, Curve]] = deque(maxlen=REMEMBERED)  # until when each held
         self._report()
 
@@ -117,12 +119,24 @@ class Charger:
         if overdue and not (session.boots or self._asked_to_boot):
             self._asked_to_boot = True
             await _ask(connection, "TriggerMessage", {"requestedMessage": "BootNotification"})
-        waiting = session.status == "preparing" and now - session.status_since >= START_AFTER
-        untried = self._started_at < session.status_since and session.began is None
-        if self.keys.start and waiting and untried and not self._refusal:
+        for connector in session.other_connectors - self._shut:
+            self._shut.add(connector)
+            request = self._dialect.request(Curve.of([(now, 0)]), 3, 1, None, connector)
+            await _ask(connection, "SetChargingProfile", request)
+        await self._start_waiting_car(connection, now)
+
+    async def _start_waiting_car(self, connection: ChargerConnection, now: float) -> None:
+        session, problems = self._session, self._control.problems
+        since = session.status_since
+        if session.status != "preparing" or (session.began or 0) >= since:
+            return problems.set(session.source, "start", None)
+        due = self._started_at + START_AGAIN if self._started_at >= since else since + START_AFTER
+        if self.keys.start and now >= due and not self._refusal:
             self._started_at = now
             request = {"connectorId": profiles.CONNECTOR, "idTag": "peerwatt"}
-            await _ask(connection, "RemoteStartTransaction", request)
+            status = (await _ask(connection, "RemoteStartTransaction", request)).get("status")
+            words = f"it does not start the car that waits ({status or 'no answer'})"
+            problems.set(session.source, "start", None if status == "Accepted" else words)
 
     async def _set_up(self, connection: ChargerConnection) -> None:
         """It leaves the measurands alone, since some chargers reboot when those are changed."""
@@ -140,7 +154,7 @@ class Charger:
         # Only at first contact. Later it would leave a charger that we count on unlimited.
         if not (self._allowed or self._cleared):
             self._cleared = True
-            await _ask(connection, "ClearChargingProfile", {})
+            await self._clear(connection)
         await self._send_profile(connection)
         self._ready = connection if connection is self._connection else None
         self._report()
@@ -151,11 +165,37 @@ class Charger:
         request = {"requestedMessage": "StatusNotification", "connectorId": profiles.CONNECTOR}
         await _ask(connection, "TriggerMessage", request)
 
+    async def _clear(self, connection: ChargerConnection) -> None:
+        """An installer's ChargePointMaxProfile stays, since it can only lower ours."""
+        for purpose in ("TxProfile", "TxDefaultProfile"):
+            reply = await _ask(
+                connection, "ClearChargingProfile", {"chargingProfilePurpose": purpose}
+            )
+            if str(reply.get("status")).lower() not in ("accepted", "unknown"):
+                words = "it did not clear its old profiles, which may override the plan"
+                self._control.problems.incident(self._session.source, "clear", words)
+
+    def _review_goal(self, now: float) -> None:
+        """A stuck charger is served what it draws anyway. So its goal stands, and can only fall."""
+        served, site = self._control.served(now), self._site
+        if not self._is_stuck:
+            wanted = self._wanted(now)
+            self._goal = wanted if self._is_planned(served) else self._goal.lowest(wanted, now)
+        if not served or self._is_planned(served):
+            return
+        if (slot := served.slot(site.time_at(now))) is not None and served.overload[slot] > 0:
+            self._goal = Curve.of([(now, 0)])
+        elif served.stale:
+            self._goal = self._goal.lowest(self._curve([[site.time_at(now), self._safe]]), now)
+
+    def _is_planned(self, served: Served | None) -> bool:
+        """Whether the plan is for its car, and not just a reserve."""
+        devices = served.plan.devices[self._index :] if served else ()
+        return not self._is_stuck and (not devices or devices[0].flexible)
+
     async def _send_profile(self, connection: ChargerConnection) -> None:
         now, session = time.time(), self._session
-        # A stuck charger is served what it draws anyway, which is not what we want of it.
-        if not self._is_stuck:
-            self._goal = self._wanted(now)
+        self._review_goal(now)
         goal = self._goal.since(now)
         if self._allowed and (self._is_stuck or not self._may_rise()):
             goal = goal.lowest(self._allowed, now)
@@ -210,6 +250,7 @@ class Charger:
         curves = [curve for until, curve in self._history if until > since] + [self._allowed]
         allowed = max(curve.highest(since, now) for curve in curves)
         amps = 1000 * sample.power / self._site.public.grid.voltage / len(self._car.phases)
+        amps = max(amps, sample.highest)
         if amps <= TOLERATED * self._allowed.at(now) + TOLERATED_AMPS:
             self._ignoring = 0.0
         elif amps > TOLERATED * allowed + TOLERATED_AMPS and self._connected_at < since:
@@ -268,8 +309,12 @@ class Charger:
         if served and self._index < len(served.devices):
             steps = [[at, drawn[self._index]] for at, drawn in served.steps(moment)]
             end = served.plan.window + len(served.power)
-        safe = min(site.safe_power / self._control.chargers, self._car.max_power)
-        return self._curve([*steps, [max(end, moment), safe * (safe >= self._car.least)]])
+        return self._curve([*steps, [max(end, moment), self._safe]])
+
+    @property
+    def _safe(self) -> float:
+        safe = min(self._site.safe_power / self._control.chargers, self._car.max_power)
+        return safe * (safe >= self._car.least)
 
     def _curve(self, steps: list[list[float]]) -> Curve:
         per_amp = self._per_amp

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 from peerwatt.node.devices.chargers.curve import Curve, tenths
 from peerwatt.node.net.replies import Json
 
-PROFILE_ID, CONNECTOR = 1, 1
+CONNECTOR = 1
 BACKDATED = 60  # seconds, so that it is in force at a charger whose clock is a little slow
 # For a charger that does not say how many periods it takes: what we try first, and then.
 USUAL_PERIODS, FEWEST_PERIODS = 10, 2
@@ -44,7 +44,14 @@ class Dialect(NamedTuple):
         """A relative profile may be further on than we think, so it rises only by a new one."""
         return (curve.never_rising() if self.kind == "Relative" else curve).in_steps(self.periods)
 
-    def request(self, curve: Curve, phases: int, volts: float, began: float | None) -> Json:
+    def request(
+        self,
+        curve: Curve,
+        phases: int,
+        volts: float,
+        began: float | None,
+        connector: int = CONNECTOR,
+    ) -> Json:
         """For SetChargingProfile. `began` is when the running transaction did."""
         now, absolute = curve.steps[0][0], self.kind == "Absolute"
         start = now - BACKDATED if absolute else min(round(began or now), now)
@@ -56,13 +63,13 @@ class Dialect(NamedTuple):
         ]
         schedule: Json = {"chargingRateUnit": self.unit, "chargingSchedulePeriod": periods}
         profile = {
-            "chargingProfileId": PROFILE_ID,
+            "chargingProfileId": connector,
             "stackLevel": 0,
             "chargingProfilePurpose": "TxDefaultProfile",
             "chargingProfileKind": self.kind,
             "chargingSchedule": schedule | ({"startSchedule": stamp(start)} if absolute else {}),
         }
-        return {"connectorId": CONNECTOR, "csChargingProfiles": profile}
+        return {"connectorId": connector, "csChargingProfiles": profile}
 
 
 def stamp(time: float) -> str:

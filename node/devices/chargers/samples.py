@@ -16,6 +16,7 @@ class Sample(NamedTuple):
     power: float | None  # kW
     energy: float | None  # kWh, on its counter
     seconds: float = 0.0  # over which the power is a mean
+    highest: float = 0.0  # amps on its busiest phase, if it tells them apart
 
 
 class Samples:
@@ -33,7 +34,10 @@ class Samples:
         time = max(by_time, default=self._newest - 1)
         if not by_time or self._newest - CLOCK_STEP < time < self._newest:
             return None
-        power, energy, amps = (_total(by_time[time], each) for each in (POWER, ENERGY, CURRENT))
+        found = {each: _by_phase(by_time[time], each) for each in (POWER, ENERGY, CURRENT)}
+        power, energy, amps = (_total(values, each) for each, values in found.items())
+        currents = [value for phase, value in found[CURRENT].items() if phase]
+        currents += [1000 * value / self._volts for phase, value in found[POWER].items() if phase]
         self._newest, seconds = time, 0.0
         if power is None and amps is not None:
             power = amps * self._volts / 1000
@@ -43,11 +47,11 @@ class Samples:
                 self._counter = time, energy
                 if power is None and energy >= before and time > since:
                     power, seconds = (energy - before) * 3600 / (time - since), time - since
-        return Sample(power, energy, seconds)
+        return Sample(power, energy, seconds, max(currents, default=0.0))
 
 
-def _total(values: list[Json], measurand: str) -> float | None:
-    """In kW, kWh or amps. The phases are summed if there is no total."""
+def _by_phase(values: list[Json], measurand: str) -> dict[str, float]:
+    """In kW, kWh or amps. A total has an empty phase."""
     by_phase = {}
     for each in values:
         phase, unit = str(each.get("phase") or "").upper()[:2], str(each.get("unit")).lower()
@@ -56,6 +60,10 @@ def _total(values: list[Json], measurand: str) -> float | None:
             if isinstance(each["value"], bool) or not math.isfinite(value := float(each["value"])):
                 raise ValueError
             by_phase[phase] = value if measurand == CURRENT or unit[:1] == "k" else value / 1000
+    return by_phase
+
+
+def _total(by_phase: dict[str, float], measurand: str) -> float | None:
     phases = [value for phase, value in by_phase.items() if phase]
     if "" in by_phase and not (measurand == CURRENT and phases):
         return by_phase[""]

@@ -21,11 +21,14 @@ HEARTBEAT = 60  # seconds; each one also sets the charger's clock
 # Seconds for which a car must refuse power to count as full: if it has been charging, and if not.
 FULL_AFTER, ASLEEP_AFTER = 5.0, 60.0
 OFFER_AGAIN = 900.0  # seconds; it may have only paused, or want to heat its cabin
+QUEUED_FOR = 60.0  # seconds after connecting, in which a message may tell of the time before
+MOST_CONNECTORS = 16
 FIRST_ID_AT = 1_700_000_000  # transaction ids count seconds from here, so a restart repeats none
 
 PLUGGED = {"preparing", "charging", "suspendedev", "suspendedevse"}
 BROKEN = {"faulted", "unavailable"}
-ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
+RESTARTS = {"PowerLoss", "Reboot", "HardReset", "SoftReset"}  # as the reason of a stop
+ACCEPTED, BLOCKED = ({"idTagInfo": {"status": each}} for each in ("Accepted", "Blocked"))
 _ACKNOWLEDGED = (
     "DiagnosticsStatusNotification",
     "FirmwareStatusNotification",
@@ -43,10 +46,10 @@ class CarSession:
         self.source = f"charger {keys.id}"
         self.status, self.status_since = "", 0.0
         self.boots = 0
-        self.began: float | None = None  # when the running transaction did
+        self.other_connectors: set[int] = set()
         self._transaction: tuple[int, object] | None = None  # its id, and what started it
         self._last_id = 0
-        self._stopped = self._was_charging = False
+        self._stopped = self._was_charging = self._broken = False
         self._refusing_since = math.inf
         self._full: tuple[float, float] | None = None  # until when, and the need that it had then
         self.reconnected()
@@ -57,14 +60,23 @@ class CarSession:
     def is_open(self) -> bool:
         return bool(self._control.reading(self._index).get("session"))
 
+    @property
+    def began(self) -> float | None:
+        """When the running transaction did. It is stored, as relative profiles count from it."""
+        return self._control.reading(self._index).get("began")
+
     def reconnected(self) -> None:
+        self._connected_at, self._began_here = time.time(), False
         self._samples, self.boots = Samples(self._control.site.public.grid.voltage), 0
 
     def answer(self, action: str, payload: Json) -> Json | None:
         """`payload` has its keys in lower case."""
         now, connector = time.time(), int(payload.get("connectorid", CONNECTOR))
         if connector > CONNECTOR:
-            words = f"it has a connector {connector}, which is not planned or limited"
+            words = (
+                f"it has a connector {connector}, which gets no power: only the first is planned"
+            )
+            self.other_connectors.add(min(connector, MOST_CONNECTORS))
             self._control.problems.set(self.source, "connector", words)
         ours = connector == CONNECTOR
         match action:
@@ -81,9 +93,9 @@ class CarSession:
                 self._take_status(connector, payload, now)
             case "StartTransaction":
                 self._last_id = number = max(self._last_id + 1, int(now) - FIRST_ID_AT)
-                return ACCEPTED | {
-                    "transactionId": self._start(number, payload) if ours else number
-                }
+                if not ours:
+                    return BLOCKED | {"transactionId": number}
+                return ACCEPTED | {"transactionId": self._start(number, payload)}
             case "StopTransaction":
                 self._stop(payload)
                 return ACCEPTED
@@ -96,6 +108,8 @@ class CarSession:
 
     def review(self, now: float, offered: bool) -> None:
         """Free the share of a car that takes nothing of what it is offered, and offer it again."""
+        # After a pause of ours, a car may be slow to wake.
+        self._was_charging = offered and (self._was_charging or self.status == "charging")
         refusing = offered and self.status == "suspendedev"
         self._refusing_since = min(self._refusing_since, now) if refusing else math.inf
         if self._full and (now >= self._full[0] or self._car.energy > self._full[1]):
@@ -104,8 +118,13 @@ class CarSession:
             self._full, self._was_charging = (now + OFFER_AGAIN, self._car.energy), False
             self._refusing_since = math.inf
         if self.status:
-            wants = self.status in PLUGGED and not (self._full or self._stopped)
-            self._control.note(self._index, plugged=wants and self.is_open)
+            held = self._full or self._stopped or self._broken
+            wants = self.is_open and self.status in PLUGGED and not held
+            self._control.note(self._index, plugged=wants)
+            if wants and self._control.hours_left(self._index) <= 0 < self._car.energy:
+                with suppress(OSError):  # it has stayed on, and still has a need
+                    depart = self._control.hours_from_now(self._keys.hours)
+                    self._control.change_noting(self._index, {"depart": depart})
 
     @property
     def _car(self) -> Ev:
@@ -120,8 +139,10 @@ class CarSession:
             words = f"it reports {payload['status']}: {payload.get('errorcode')}"
             broken = words if status in BROKEN else None
             self._control.problems.set(self.source, f"status {connector}", broken)
-        # Connector 0 is the whole charger, which says nothing of a car unless it is broken.
-        if connector == CONNECTOR or (connector == 0 and status in BROKEN):
+        if connector == 0:  # the whole charger, which says nothing of a car
+            self._broken = status in BROKEN
+        elif connector == CONNECTOR:
+            self._broken &= status != "charging"
             self._enter(status, now)
 
     def _enter(self, status: str, now: float) -> None:
@@ -140,8 +161,12 @@ class CarSession:
         cause = payload.get("timestamp"), payload.get("meterstart")
         if self._transaction and self._transaction[1] == cause:  # it missed our answer
             return self._transaction[0]
-        self._transaction, self.began, self._stopped = (number, cause), time.time(), False
-        self._enter(self.status if self.status in PLUGGED else "suspendedevse", self.began)
+        if self._stopped and not self._car.energy:  # the last need was met, so this is a new one
+            self._close()
+        self._transaction, self._stopped, now = (number, cause), False, time.time()
+        self._began_here = True
+        self._control.note(self._index, began=now)
+        self._enter(self.status if self.status in PLUGGED else "suspendedevse", now)
         if isinstance(start := payload.get("meterstart"), int | float) and start:
             self._measure(Sample(None, start / 1000))
         return number
@@ -149,10 +174,14 @@ class CarSession:
     def _stop(self, payload: Json) -> None:
         if self._transaction and self._transaction[0] != payload.get("transactionid"):
             return  # an old one, which it had queued
-        self._transaction, self.began, self._stopped = None, None, True
+        self._transaction, self._stopped = None, True
+        self._control.note(self._index, began=None)
         if isinstance(stop := payload.get("meterstop"), int | float) and stop:
             self._measure(Sample(0.0, stop / 1000))
-        if payload.get("reason") == "EVDisconnected":
+        # After a gap in the connection, another car may be there by now.
+        unseen = not self._began_here and time.time() - self._connected_at < QUEUED_FOR
+        reason = str(payload.get("reason"))
+        if reason == "EVDisconnected" or (unseen and reason not in RESTARTS):
             self._close()
 
     def _take_values(self, payload: Json, now: float) -> None:
@@ -186,7 +215,8 @@ class CarSession:
             control.node.log.info("%s: a car is plugged in", self.source)
 
     def _close(self) -> None:
-        self._transaction = self.began = None
+        self._transaction = None
+        self._control.note(self._index, began=None)
         if self.is_open:
             with suppress(OSError):
                 self._control.change_noting(self._index, {"energy": 0}, session=None, plugged=False)

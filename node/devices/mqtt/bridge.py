@@ -135,16 +135,13 @@ class Bridge:
         for index, report in enumerate(schedule.get("devices", [])[: len(site.config.device)]):
             states[topics.of(index, "setpoint")] = _bare(report["setpoint"])
         states[f"{topics.root}/schedule"] = json.dumps(schedule)
-        window, passed = divmod(site.time_at(time.time()), 1)
-        horizon = site.horizon(int(window))
+        unit = site.public.unit
         for index in topics.cars:
             car = control.device(index)
             assert isinstance(car, Ev)
-            hours = min(max(car.stay(horizon)[1] - passed * horizon.hours, 0), MOST_HOURS)
-            energy = min(car.energy, MOST_ENERGY[horizon.unit])
-            states[topics.of(index, "energy")] = _bare(
-                round(energy, 2 if horizon.unit == "kW" else 5)
-            )
+            hours = min(max(control.hours_left(index), 0), MOST_HOURS)
+            energy = min(car.energy, MOST_ENERGY[unit])
+            states[topics.of(index, "energy")] = _bare(round(energy, 2 if unit == "kW" else 5))
             states[topics.of(index, "hours")] = _bare(round(hours, 2))
         return states
 

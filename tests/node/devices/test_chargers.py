@@ -70,7 +70,7 @@ def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unpluggi
         soon(lambda: "charger of b" in (processes.status("a")["reason"] or ""))
         b.connect(boot=False).status("Charging")
         soon(lambda: not b.problems() and not processes.status("a")["reason"])
-        assert len(b.sent("ClearChargingProfile")) == 1
+        assert len(b.sent("ClearChargingProfile")) == 2
 
         dead = max((a, b, c), key=lambda box: box.allowed())
         first, second = (box for box in (a, b, c) if box is not dead)
@@ -87,7 +87,7 @@ def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unpluggi
         dead.connect(boot=False).status("Charging")
         until(lambda: dead.allowed() == 16)  # by now it has to wait for the ration of epochs
         assert 24 < dead.car()["energy"] <= 25, "the session goes on with its own need"
-        assert len(dead.sent("ClearChargingProfile")) == 1
+        assert len(dead.sent("ClearChargingProfile")) == 2
         for box in dead, second:
             box.unplug()
             box.gets(0)
@@ -189,6 +189,7 @@ def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(ya
     box = yard.box("a", settings={"MeterValueSampleInterval": "300"})
     period = {"chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 32}]}
     box.profiles[3] = {"chargingProfileKind": "Relative", "chargingSchedule": period}
+    box.profiles[3]["chargingProfilePurpose"] = "TxDefaultProfile"
     soon(lambda: box.connect() and True)
     soon(lambda: list(box.profiles) == [0])
     box.plug().gets(16)
@@ -201,6 +202,7 @@ def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(ya
     limit(yard.fleet, 0)
     box.gets(0)
     assert not box.sent("RemoteStopTransaction")
+    assert "ChargePointMaxProfile" not in str(box.sent("ClearChargingProfile"))
     assert box.sent("ChangeConfiguration") == [{"key": "MeterValueSampleInterval", "value": "10"}]
 
 
@@ -221,14 +223,21 @@ def test_a_charger_that_does_not_boot_is_asked_to_and_its_transaction_adopted(ya
 
 def test_a_reboot_gets_the_profile_again_and_a_waiting_car_is_started(yard, monkeypatch):
     monkeypatch.setattr(charger, "START_AFTER", 0.2)
+    monkeypatch.setattr(charger, "START_AGAIN", 0.2)
     start(yard, "a")
     box = yard.box("a").connect()
+    box.starts = False
     box.status("Preparing")
     box.gets(16)
-    soon(lambda: box.sent("RemoteStartTransaction"))
+    soon(lambda: "does not start" in box.problems() and len(box.sent("RemoteStartTransaction")) > 1)
+    box.plug().starts = True
+    soon(lambda: not box.problems())
+    asked = len(box.sent("RemoteStartTransaction"))
     box.profiles = {}
     box.call("BootNotification", chargePointVendor="Test", chargePointModel="Box")
     box.gets(16)
+    box.status("Preparing")
+    soon(lambda: len(box.sent("RemoteStartTransaction")) > asked)
 
 
 def test_power_is_read_from_phases_currents_or_the_counter_and_old_samples_are_dropped(yard):
@@ -311,3 +320,81 @@ def test_a_charger_connects_over_tls(yard):
     yard.fleet.start()
     ca = (yard.fleet.out / "_operator" / "ca.pem").read_text()
     yard.box("a").connect(scheme="wss", wsOpts={"ca": ca}).plug().gets(16)
+
+
+def test_a_charger_that_draws_too_much_on_one_phase_is_still_stopped_by_an_overload(yard):
+    start(yard, "a", grid={"fuse": 10})
+    box = yard.box("a").connect().plug()
+    box.gets(10)
+    amps = {"value": "20", "measurand": "Current.Import", "phase": "L1"}
+    soon(lambda: box.meter(amps) or "draws more" in box.problems())
+    box.gets(0)
+    yard.fleet.stop()
+    yard.fleet.start()
+    box.connect(boot=False).status("Charging")
+    box.gets(10)
+    sent = [periods(each["csChargingProfiles"]) for each in box.sent("SetChargingProfile")]
+    assert max(each["limit"] for profile in sent for each in profile) == 10
+
+
+def test_a_second_connector_gets_nothing(yard):
+    start(yard, "a")
+    box = yard.box("a").connect()
+    start_there = {"connectorId": 2, "idTag": "card", "meterStart": 0, "timestamp": stamp()}
+    assert box.call("StartTransaction", **start_there)["idTagInfo"]["status"] == "Blocked"
+    (sent,) = soon(lambda: [x for x in box.sent("SetChargingProfile") if x["connectorId"] == 2])
+    assert [each["limit"] for each in periods(sent["csChargingProfiles"])] == [0]
+    assert "connector 2" in box.problems()
+
+
+@pytest.mark.parametrize(("reason", "need"), [("Local", 30), ("PowerLoss", 7)])
+def test_a_stop_that_was_not_seen_ends_the_session_unless_it_was_a_restart(yard, reason, need):
+    start(yard, "a")
+    box = yard.box("a").connect().plug()
+    yard.fleet.change("a", "/agent", {"energy": 7})
+    box.hang_up()
+    stop = {"transactionId": box.transaction, "meterStop": 1000, "timestamp": stamp()}
+    box.connect(boot=False).call("StopTransaction", **stop, reason=reason)
+    box.call("StartTransaction", connectorId=1, idTag="b", meterStart=1000, timestamp=stamp())
+    assert box.car()["energy"] == pytest.approx(need, abs=0.1)
+    soon(lambda: box.allowed() >= 6)
+
+
+def test_a_car_charges_again_after_a_fault_of_the_whole_charger_and_after_its_departure(yard):
+    start(yard, "a")
+    box = yard.box("a").connect().plug()
+    for status, amps in ("Faulted", 0), ("Available", 16):
+        box.call("StatusNotification", connectorId=0, status=status, errorCode="OtherError")
+        box.gets(amps)
+    yard.fleet.change("a", "/agent", {"depart": 0.1})
+    soon(lambda: box.car()["depart"] == pytest.approx(2.75, abs=0.02))
+    box.gets(16)
+
+
+def test_a_car_that_is_slow_to_wake_after_a_pause_is_not_taken_for_full(yard):
+    start(yard, "a")
+    box = yard.box("a").connect().plug()
+    box.gets(16)
+    limit(yard.fleet, 0)
+    box.gets(0)
+    box.status("SuspendedEV")
+    limit(yard.fleet, 32)
+    box.gets(16)
+    time.sleep(1.5)
+    assert box.allowed() == 16
+
+
+@slow
+def test_a_relative_profile_counts_from_its_transaction_after_a_restart_of_the_node(yard):
+    start(yard, "a", grid={"import_limit": [11.04, 5.52, 5.52, 5.52]})
+    box = yard.box("a", takes=lambda p: p["chargingProfileKind"] == "Relative").connect().plug()
+    box.gets(16)
+    yard.fleet.settled(state=yard.fleet.status("a")["state"])
+    falls_at = box.periods()[1][0]
+    time.sleep(4)
+    yard.fleet.stop()
+    yard.fleet.start()
+    box.profiles = {}
+    box.connect(boot=False).status("Charging")
+    box.gets(16)
+    assert box.periods()[1][0] == pytest.approx(falls_at, abs=1.5)

@@ -179,6 +179,7 @@ def test_one_node_fetches_for_a_live_site_through_a_429_an_outage_and_a_restart(
 
     feed.pages = {"/?key=hush": (429, {"Retry-After": "2"})}
     fleet.deploy(made)
+    assert (fleet.out / "ann" / "node.toml").stat().st_mode & 0o777 == 0o600
     fleet.start()
     soon(lambda: "429" in "".join(problems()))
     assert "no prices yet" in "".join(fleet.get("ann", "/grid")["warnings"])

@@ -104,7 +104,7 @@ class Wallbox:
     def __init__(self, yard, agent, name=None, settings=(), takes=lambda profile: True):
         self.yard, self.agent, self.name = yard, agent, name or agent.upper()
         self.settings, self.takes, self.delay = dict(settings), takes, 0
-        self.profiles, self.calls = {}, []
+        self.profiles, self.calls, self.starts = {}, [], True
         self.plugged, self.transaction, self.began = False, None, time.time()
 
     def connect(self, boot=True, scheme="ws", **options):
@@ -157,8 +157,11 @@ class Wallbox:
             keys = [{"key": k, "value": v, "readonly": False} for k, v in self.settings.items()]
             return {"configurationKey": keys}
         if method == "ClearChargingProfile":
-            self.profiles = {}
-        if method == "SetChargingProfile":
+            key = "chargingProfilePurpose"
+            self.profiles = {k: x for k, x in self.profiles.items() if x[key] != params[key]}
+        if method == "RemoteStartTransaction" and not self.starts:
+            return {"status": "Rejected"}
+        if method == "SetChargingProfile" and params["connectorId"] == 1:
             if not self.takes(profile := params["csChargingProfiles"]):
                 return {"status": "Rejected"}
             self.profiles = self.profiles | {profile["stackLevel"]: profile}

@@ -7,6 +7,8 @@ import pytest
 from kit import car, read_meter
 from simulated_site import CARS, Site
 
+from peerwatt.scenarios.energy import metered
+
 TIMEOUT = 15
 SLACK = 0.02  # kW
 
@@ -134,3 +136,14 @@ def test_cars_that_take_less_than_they_may_open_no_epoch():
     before = site.epoch()
     site.run(60, -3)
     assert site.epoch() == before
+
+
+@pytest.mark.parametrize(
+    ("true", "taken"),
+    [([-12, 24, -12], [12, 24, 12]), ([-20, -20, 5], [-20, -20, 5]), ([-9, -9, -9], [-9, -9, -9])],
+)
+def test_a_current_without_a_sign_is_an_export_only_beyond_doubt(true, taken):
+    house = Site(fuse=25, meter="house").simulator.agents["house"]
+    body = {"power": 0.23 * sum(true), "currents": [abs(each) for each in true]}
+    _, by_phase = metered.read_meter(house.owner, house.ledger, body)
+    assert [by_phase[k] / 0.23 for k in (1, 2, 3)] == pytest.approx(taken)
