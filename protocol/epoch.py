@@ -23,6 +23,7 @@ from typing import Any, Protocol
 import numpy as np
 from msgspec.structs import replace
 
+from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.algorithms.method import Context
 from peerwatt.protocol.census import Census, scale_fields
 from peerwatt.protocol.errors import InfeasibleError, first_few
@@ -176,12 +177,15 @@ class _Epoch:
             return (yield from self._best_effort(solver, commit, built, "a target is out of reach"))
         if self.lenient and (reason := (yield from solver.still_infeasible())):
             return (yield from self._best_effort(solver, commit, built, reason))
-        status, rule = yield from solver.optimal()
-        if status == "infeasible" and self.lenient:
-            return (yield from self._best_effort(solver, commit, built, rule.reason))
+        # A published method gets no help from a repair until it is within the tolerance by itself.
+        ours = ALGORITHMS[host.settings.algorithm.name].plans_on
+        repairs = ours and task.form == "coupled" and not self.census.switching
+        status, rule = yield from solver.optimal(repairs)
         finishing = Finishing(solver, self.census, rule, host.owner.rolls)
         found = yield from finishing.optimal(status, partial(host.owner.build, built.ledger, None))
-        self.hurried = status == "hurried" or finishing.hurried
+        if found.status == "infeasible" and self.lenient:
+            return (yield from self._best_effort(solver, commit, built, found.reason))
+        self.hurried = finishing.hurried
         if found.status == "not-converged" and self.census.switching and host.owner.rolls:
             return (yield from self._best_effort(solver, commit, built, found.reason))
         plan, _ = yield from self._described(found, found.price, solver.context.window)

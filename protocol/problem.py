@@ -65,6 +65,12 @@ class Local(Protocol):
     def min_along(self, direction: Vector) -> float:
         """min direction·use."""
 
+    def mend(self, turn: "Turn") -> Point | None:
+        """Its cheapest plan among those with the least overload. None if it finds none.
+
+        The turn's overload prices only weigh the rows against each other.
+        """
+
     def extent(self) -> tuple[Vector, Vector]:
         """Bounds below and above each row of the use. They may be loose, or infinite."""
 

@@ -78,6 +78,7 @@ def served(simulator):
         "status": progress.state,
         "reason": progress.reason,
         "objective": progress.latest and progress.latest.objective,
+        "gap": progress.latest and progress.latest.gap,
         "price": next(iter(plans.values())).price,
-        "agents": {name: {"power": plan.power} for name, plan in plans.items()},
+        "agents": {k: {"power": x.power, "cost": x.details["cost"]} for k, x in plans.items()},
     }

@@ -2,6 +2,8 @@
 
 import random
 
+import numpy as np
+
 SCALES = [0.001, 1, 1, 1000]
 SHAPES = ["regular", "ring", "line", "grid", "star", "complete", "random"]
 
@@ -68,17 +70,38 @@ def units(seed):
     return random.Random(f"units {seed}").choices(SCALES, k=2)
 
 
-def in_plain_units(seed, result):
-    """A result of `random_scenario(seed)`, for an oracle whose solvers want numbers of about 1."""
-    power, money = units(seed)
-    money = 1 if result["grid"]["objective"] == "peak" else money
+def scaled(table, power, money):
+    """A scenario with all its powers and prices multiplied."""
+    table = dict(table)
+    powers = ("power", "max_power", "min_power", "available", "ramp", "energy", "capacity")
+    powers += ("final", "min_energy", "limit", "import_limit", "export_limit")
+    factors = dict.fromkeys(powers + ("initial",) * (table.get("model") != "thermostat"), power)
+    factors |= dict.fromkeys(("price", "export_price", "shortfall_cost", "linear"), money)
+    factors |= {"quadratic": money / power, "fixed": money * power, "reactance": 1 / power}
+    factors |= {"cost_points": np.array([power, money * power])}
+    for key, value in table.items():
+        if key in factors:
+            table[key] = (factors[key] * np.array(value)).tolist()
+        elif key in ("agent", "device", "circuit", "line"):
+            table[key] = [scaled(each, power, money) for each in value]
+        elif key in ("grid", "cost"):
+            table[key] = scaled(value, power, money)
+    return table
+
+
+def in_plain_units(result, power, money):
+    """A result, for an oracle whose solvers want numbers of about 1."""
+    if result["status"] != "converged":
+        return result
+    money = 1 if result["grid"] and result["grid"]["objective"] == "peak" else money
     return result | {
         "objective": result["objective"] / power / money,
         "price": [price / money for price in result["price"]],
         "agents": {
-            name: {"power": [p / power for p in agent["power"]]}
+            name: {"power": np.divide(agent["power"], power), "cost": agent["cost"] / power / money}
             for name, agent in result["agents"].items()
         },
+        "lines": {k: {"flow": np.divide(x["flow"], power)} for k, x in result["lines"].items()},
     }
 
 

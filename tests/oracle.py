@@ -34,17 +34,53 @@ class Oracle:
 
     def optimum(self, seconds=60):
         """None if there is no plan. With on/off decisions, the best found in that time."""
+        return minimum(*self.problem()[:2], seconds)
+
+    def problem(self, extra=0):
+        """The objective, the constraints and the total power, with `extra` drawn besides."""
         agents = {table["id"]: self.agent(table) for table in self.document["agent"]}
         total = cp.Variable(self.slots)
         constraints = [c for agent in agents.values() for c in agent[2]]
-        constraints.append(total == sum(agent[0] for agent in agents.values()))
+        if "line" in self.document:
+            flows, angles = self.flows()
+            constraints += [flow == angles[name] for name, flow in flows.items()]
+            constraints += [over <= 0 for over in self.line_overs(flows)]
+            outflows = self.outflows(flows)
+            constraints += [agent[0] + sum(outflows[name]) == 0 for name, agent in agents.items()]
+        constraints.append(total == sum(agent[0] for agent in agents.values()) + extra)
         constraints += [
             over <= 0 for over in self.overs({k: a[0] for k, a in agents.items()}, total)
         ]
         constraints += [over <= 0 for over in self.fuses({k: a[3] for k, a in agents.items()})]
         cost = sum(agent[1] for agent in agents.values())
         objective = cp.max(total) if self.is_peak else cost + self.bill(total)
-        return _minimum(objective, constraints, seconds)
+        return objective, constraints, total
+
+    @property
+    def lines(self):
+        """Only AC lines between agents that are one bus each."""
+        listed = self.document.get("line", [])
+        return {line.get("name", f"{line['from']}-{line['to']}"): line for line in listed}
+
+    def flows(self):
+        """For each line a variable, and the flow that the angles at its ends drive."""
+        angle = {table["id"]: cp.Variable(self.slots) for table in self.document["agent"]}
+        unit = np.median([line["reactance"] for line in self.lines.values()])
+        return {name: cp.Variable(self.slots) for name in self.lines}, {
+            name: (angle[line["from"]] - angle[line["to"]]) * (unit / line["reactance"])
+            for name, line in self.lines.items()
+        }
+
+    def outflows(self, flows):
+        found = {table["id"]: [] for table in self.document["agent"]}
+        for name, line in self.lines.items():
+            found[line["from"]].append(flows[name])
+            found[line["to"]].append(-flows[name])
+        return found
+
+    def line_overs(self, flows):
+        for name, line in self.lines.items():
+            yield from (sign * flows[name] - line["limit"] for sign in (1, -1) if "limit" in line)
 
     def bill(self, total):
         price = self.series(self.grid.get("price", 0))
@@ -77,47 +113,6 @@ class Oracle:
                 ]
                 most = fused["fuse"] * self.grid.get("voltage", 230) / self.kilo
                 yield from (sign * sum(carried) - most for sign in (1, -1) if carried)
-
-    def assert_keeps_promise(self, result, tolerance=1e-4):
-        """All three parts of `converged`, from the published powers alone."""
-        assert result["status"] == "converged", result["reason"]
-        powers = {name: np.array(agent["power"]) for name, agent in result["agents"].items()}
-        total, moved = sum(powers.values()), sum(map(np.abs, powers.values()))
-        largest = max(np.abs(self.series(v)).max() for v in self._powers_named())
-        for over in self.overs(powers, total):
-            assert over.max() <= tolerance * moved.max() + 1e-7 * largest
-
-        costs = []
-        for table in self.document["agent"]:
-            power, cost, constraints, _ = self.agent(table)
-            near = cp.abs(power - powers[table["id"]]) <= 1e-6 * largest
-            costs.append(_minimum(cost, [*constraints, near]))
-            assert costs[-1] is not None, f"{table['id']} cannot follow its plan"
-        bill = self.bill(total).value
-        objective = total.max() if self.is_peak else sum(costs) + bill
-        optimum = self.optimum()
-        gross = moved.max() if self.is_peak else sum(map(abs, costs)) + abs(bill)
-        prices = max(np.abs(result["price"]).max(), np.abs(self.grid.get("price", 0)).max(), 1e-2)
-        noise = 1e-6 * prices * self.hours * self.slots * len(costs) * largest
-        allowed = tolerance * max(abs(optimum), 0.05 * gross) + noise
-        assert abs(result["objective"] - optimum) <= allowed
-        # The room that `near` leaves is worth this much to a car that would rather not be short.
-        devices = [d for table in self.document["agent"] for d in table.get("device", [table])]
-        room = (
-            1e-6
-            * largest
-            * self.hours
-            * self.slots
-            * sum(d.get("shortfall_cost", 0) for d in devices)
-        )
-        assert -allowed - noise - room <= objective - optimum <= allowed + noise
-
-    def _powers_named(self):
-        for table in self.document["agent"]:
-            for device in table.get("device", [table]):
-                yield from (
-                    device[k] for k in ("power", "max_power", "available", *RATES) if k in device
-                )
 
     def load(self, keys):
         return cp.Constant(self.series(keys["power"])), 0, []
@@ -216,17 +211,22 @@ class Oracle:
         return keys["power"] * u, 0, limits
 
 
-def _minimum(objective, constraints, seconds=60):
+def minimum(objective, constraints, seconds=60):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     if problem.is_mixed_integer():
         with warnings.catch_warnings(action="ignore"):  # of the time limit
             problem.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=1e-5)
         found = math.isfinite(problem.solver_stats.extra_stats.objective_function_value)
         return problem.value if found and problem.status != "infeasible" else None
+    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
     if problem.objective.expr.is_pwl():
-        tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         problem.solve(cp.HIGHS, **tight)
+    elif minimum(cp.Constant(0), constraints) is None:  # the simplex tells this more sharply
+        return None
     else:
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        if problem.status != "optimal":
+            problem.solve(cp.HIGHS, **tight)
     assert problem.status in ("optimal", "infeasible")
     return problem.value if problem.status == "optimal" else None

@@ -29,6 +29,7 @@ class Context:
     warm: bool = False  # someone's `memory` holds the last plan
     lag: int = 0  # how many rounds after a check its orders take effect
     patience: float = math.inf  # the rounds after which the best plan so far must do
+    repairs: bool = False  # whether a plan that stays near the limits is worth a repair
 
     def moved_on(self, rows: Vector, window: int, later: Vector) -> Vector:
         """Rows of an earlier window, for this one. Slots that are new are taken from `later`."""

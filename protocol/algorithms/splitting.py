@@ -117,7 +117,8 @@ class Splitting(Method):
             rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
             natural = self.first_penalty()
             highest = HIGHEST_PENALTY * max(natural, sizes.most / sizes.price)
-            rho = min(max(rho, natural * LOWEST_PENALTY), highest)
+            lowest = LOWEST_PENALTY * natural * sizes.price / max(sizes.price, sizes.steepest)
+            rho = min(max(rho, lowest), highest)
         return np.array([restart, rho])
 
     def obey(self, orders: Vector) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from peerwatt.protocol.algorithms.method import Estimate
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
-from peerwatt.protocol.stop.certificate import GROSS_COST_FLOOR, NO_BOUND
+from peerwatt.protocol.stop.certificate import EXACT, GROSS_COST_FLOOR, NO_BOUND
 from peerwatt.protocol.stop.coupled import CoupledCertificate
 from peerwatt.protocol.stop.rule import StopRule
 
@@ -42,6 +42,11 @@ class Candidate(NamedTuple):
     def total(self) -> Vector:
         return self.totals[: self.totals.size // 2]
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it meets the limits, so that its cost is a true upper bound."""
+        return self.violation <= EXACT
+
 
 class Appraiser:
     def __init__(self, rule: StopRule, tolerance: float, waiting: Callable[[], bool]) -> None:
@@ -53,16 +58,23 @@ class Appraiser:
             self.context = replace(rule.context, coupling=strict)
             self._certificate = CoupledCertificate(self.context)
         self.task: Task = rule.context.task  # the one that plans come from
-        self.price = rule.price
         self.reluctance = 0.0  # as in `Turn`
         self.switched = False
-        self._lower = rule.decider.lower if rule.decider else -math.inf
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Take the rule's price and bound."""
+        rule = self._rule
+        self.price, self._lower = rule.price, rule.decider.lower if rule.decider else -math.inf
 
     def holds(self, plan: Candidate) -> bool:
         return plan.violation <= self.tolerance
 
     def certifies(self, plan: Candidate) -> bool:
         return max(plan.gap, plan.violation) <= self.tolerance
+
+    def proves(self, plan: Candidate) -> bool:
+        return plan.is_exact and self.certifies(plan)
 
     def rank(self, plan: Candidate) -> tuple[bool, float]:
         """Lower is better. Of plans that break a limit, only the breach counts."""

@@ -1,6 +1,7 @@
 """From the stop rule's convex plan to one that devices can follow, and that owners would accept.
 
-In order: a shortfall is shared if that is asked for, switches are set, and ties are tidied.
+In order: the plan is repaired to meet the limits, a shortfall is shared if that is asked for,
+switches are set, and ties are tidied. If a repair gives no proof, the rounds go on.
 """
 
 from collections.abc import Callable
@@ -13,13 +14,14 @@ from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.census import Census
 from peerwatt.protocol.messaging.rounds import Steps, Work
 from peerwatt.protocol.planning.appraisal import NO_GAP, Appraiser, Candidate
+from peerwatt.protocol.planning.repair import Repair
 from peerwatt.protocol.planning.solver import EpochSolver
 from peerwatt.protocol.planning.switching import HARD_OVERLOAD, MAX_PASSES, Switching
 from peerwatt.protocol.planning.tidying import Tidying
-from peerwatt.protocol.planning.turns import Turns
-from peerwatt.protocol.problem import Point, Task, Vector
+from peerwatt.protocol.planning.turns import FEW, Turns
+from peerwatt.protocol.problem import Local, Point, Task, Vector
 from peerwatt.protocol.progress import Check
-from peerwatt.protocol.stop.rule import StopRule
+from peerwatt.protocol.stop.rule import StopRule, shortcoming
 
 # To share a shortfall, a car's price for it grows by this part over its need. A steep growth is the
 # quickest to resolve, but may outweigh a real difference between costs. Then the next is tried.
@@ -49,13 +51,18 @@ class Finishing:
 
     def optimal(self, status: str, build_fair: Callable[[float], Task]) -> Steps[Outcome]:
         """`status` is the stop rule's."""
+        coupled, switching = self._rule.context.task.form == "coupled", self._census.switching
+        plan = None
+        if coupled and not switching:
+            status, plan = yield from self._proven(status)
         convex, appraiser = Outcome.of(status, self._rule), self._appraiser
-        latest, switching = self._solver.progress.latest, self._census.switching
-        if convex.task.form != "coupled" or not (status == "converged" or switching):
+        self.hurried = status == "hurried"
+        if status == "infeasible" or not (plan or switching):
             return convex
-        assert latest is not None
-        plan = Candidate(convex.point, convex.totals, latest.objective, 0.0, latest.violation)
-        first = plan
+        plan = plan or self._offered()
+        if status != "converged" and not switching:  # it meets the limits, but the gap is wide
+            reason = shortcoming(self._show(plan), self._rule.round, appraiser.tolerance)
+            return convex._replace(point=plan.point, reason=reason)
         if convex.task.fair and status == "converged":
             plan = yield from self._shared(plan, build_fair)
         if search := self._search:
@@ -66,9 +73,10 @@ class Finishing:
                 if not self._live:  # there the next slot brings a new try anyway
                     plan = yield from search.try_again(plan, switching)
         plan = yield from self._tidied(plan)
-        if plan is not first:
-            self._show(plan)
-        status, reason = "converged" if appraiser.certifies(plan) else "feasible", ""
+        if appraiser.holds(plan) and not plan.is_exact:
+            plan = yield from self._with_switches_repaired(plan)
+        self._show(plan)
+        status, reason = "converged" if appraiser.proves(plan) else "feasible", ""
         if not appraiser.holds(plan):
             self.hurried |= self._solver.urgent
             status = "not-converged"
@@ -98,6 +106,42 @@ class Finishing:
             else None
         )
 
+    def _offered(self) -> Candidate:
+        """The stop rule's own plan."""
+        rule, latest = self._rule, self._solver.progress.latest
+        assert rule.point is not None and latest is not None
+        gap = NO_GAP if latest.gap is None else latest.gap
+        return Candidate(rule.point, rule.totals, latest.objective, gap, latest.violation)
+
+    def _proven(self, status: str) -> Steps[tuple[str, Candidate | None]]:
+        """Repairs and rounds in turn. Returns the best plan that meets the limits, if any does."""
+        appraiser, solver, best = self._appraiser, self._solver, None
+        while status == "converged":
+            many = self._tidying and self._census.tidying > FEW and not appraiser.task.fair
+            then = self._tidying.within if self._tidying and many else None
+            plan = yield from self._repair(appraiser.task.local).run(self._offered(), then)
+            if appraiser.proves(plan):
+                return status, plan
+            if plan.is_exact and not (best and best.objective < plan.objective):
+                best = plan
+            status = yield from solver.resume(self._rule)
+            appraiser.catch_up()
+            if best and status != "infeasible":
+                best = yield from appraiser.appraise(best.point)
+                if appraiser.proves(best):
+                    return "converged", best
+        return status, best
+
+    def _repair(self, local: Local) -> Repair:
+        return Repair(self._appraiser, self._turns, local, self._solver.urgent)
+
+    def _with_switches_repaired(self, plan: Candidate) -> Steps[Candidate]:
+        local, mover = self._appraiser.task.local, self._appraiser.task.mover
+        if mover and mover.switches:
+            local = yield Work(lambda: mover.fixed(plan.point))
+        repaired = yield from self._repair(local).run(plan)
+        return repaired if repaired.is_exact else plan
+
     def _shared(self, plan: Candidate, build_fair: Callable[[float], Task]) -> Steps[Candidate]:
         """A plan as cheap, in which cars of one price fall short by equal parts of their needs."""
         appraiser, context = self._appraiser, self._solver.context
@@ -110,23 +154,30 @@ class Finishing:
             assert rule.point is not None
             appraiser.task, appraiser.price = task, rule.price
             shared = yield from appraiser.appraise(rule.point)
-            self.hurried = status == "hurried"
-            # A plan that is yet to be switched needs no certificate, if it has to be quick.
-            if appraiser.certifies(shared) or (self.hurried and self._census.switching):
+            self.hurried, switching = status == "hurried", self._census.switching
+            # A plan that is yet to be switched needs no proof, nor a certificate if it is hurried.
+            if switching and (self.hurried or appraiser.certifies(shared)):
+                return shared
+            if appraiser.certifies(shared):
+                shared = yield from self._repair(task.local).run(shared)
+            if appraiser.proves(shared):
                 return shared
             if self.hurried:
                 break
         appraiser.task, appraiser.price = linear, price
         return plan
 
-    def _tidied(self, plan: Candidate) -> Steps[Candidate]:
-        """A published method's plan stays as that method left it."""
+    @cached_property
+    def _tidying(self) -> Tidying | None:
+        """A published method's ties stay as that method left them."""
         solver, movers = self._solver, self._census.tidying
         if not (movers and ALGORITHMS[solver.context.settings.name].plans_on):
-            return plan
+            return None
         dear = self._search.overload_price if self._search else HARD_OVERLOAD * solver.worth
-        tidying = Tidying(self._appraiser, self._turns, movers, dear)
-        return (yield from tidying.run(plan, solver.urgent))
+        return Tidying(self._appraiser, self._turns, movers, dear)
+
+    def _tidied(self, plan: Candidate) -> Steps[Candidate]:
+        return (yield from self._tidying.run(plan, self._solver.urgent)) if self._tidying else plan
 
     def _own_bound(self) -> float:
         rule, mover = self._rule, self._rule.context.task.mover
@@ -134,9 +185,10 @@ class Finishing:
             return mover.bound(rule.price)
         return rule.certificate.bound(rule.price)
 
-    def _show(self, plan: Candidate) -> None:
+    def _show(self, plan: Candidate) -> Check:
         progress, gap = self._solver.progress, plan.gap if plan.gap < NO_GAP else None
         progress.latest = Check(progress.round, plan.objective, gap, plan.violation)
         if progress.trace and progress.trace[-1].round == progress.round:
             progress.trace.pop()
         progress.trace.append(progress.latest)
+        return progress.latest

@@ -36,6 +36,7 @@ FIXED_ROUNDS, URGENT_FIXED_ROUNDS = 100, 20
 # A shortfall is shared by a second solve, whose plan must meet the tolerance against the bound of
 # the first. So both are finer. The second also resolves the shares, which cost next to nothing.
 BEFORE_FAIR, FAIR, FAIR_ROUNDS = 0.5, 0.01, 1000
+OPTIMAL = "price"  # the name of the first solve
 FINEST = 1e-9  # the local solvers resolve no smaller tolerance
 
 
@@ -93,13 +94,14 @@ class EpochSolver:
         del self.recall.rows["proof"]
         return ""
 
-    def optimal(self) -> Steps[tuple[str, StopRule]]:
+    def optimal(self, repairs: bool) -> Steps[tuple[str, StopRule]]:
         patience = URGENT_ROUNDS if self.urgent else np.inf
         context = _finer(self.context, BEFORE_FAIR) if self.context.task.fair else self.context
-        status, rule = yield from self._run(replace(context, patience=patience), "price")
-        if status == "infeasible":
-            self.recall.put("proof", self.context, rule.proof)
-        return status, rule
+        return self._run(replace(context, patience=patience, repairs=repairs), OPTIMAL)
+
+    def resume(self, rule: StopRule) -> Steps[str]:
+        """More rounds of `optimal`, whose plan could not be repaired within the tolerance."""
+        return self._iterate(rule, OPTIMAL, rule.price)
 
     def fair(self, task: Task, fairness: float) -> Steps[tuple[str, StopRule]]:
         """`task` must have been built with this `fairness`. It does not show in the trace."""
@@ -174,16 +176,23 @@ class EpochSolver:
             method.context = context = replace(context, lag=2 * self.height)
         rule = StopRule(context, method, progress, self.waiting)
         yield from method.start()
-        status = ""
+        price = self.recall.get(name, context, context.sizes.first_price)
+        status = yield from self._iterate(rule, name, price)
+        self.progress.round = progress.round
+        return status, rule
+
+    def _iterate(self, rule: StopRule, name: str, first_price: Vector) -> Steps[str]:
+        context, status = rule.context, ""
         if context.lag:
-            price = self.recall.get(name, context, context.sizes.first_price)
-            status = yield from Pipeline(rule, price).run()
-            method.context = replace(context, lag=0)
+            rule.method.context = context
+            status = yield from Pipeline(rule, first_price).run()
+            rule.method.context = replace(context, lag=0)
         status = status or (yield from rule.run())
         if name and status != "infeasible":
             self.recall.put(name, context, rule.price)
-        self.progress.round = progress.round
-        return status, rule
+        elif name == OPTIMAL:
+            self.recall.put("proof", context, rule.proof)
+        return status
 
 
 def _finer(context: Context, part: float, rounds: float = np.inf) -> Context:

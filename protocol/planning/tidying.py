@@ -18,12 +18,9 @@ import numpy as np
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.planning.appraisal import Appraiser, Candidate
-from peerwatt.protocol.planning.turns import CURTAILING, GROUP, TIDYING, Move, Turns
+from peerwatt.protocol.planning.turns import CURTAILING, FEW, GROUP, TIDYING, Move, Turns
 from peerwatt.protocol.problem import NOTHING, Point, Turn, Vector
 
-# More agents than this first tidy all at once, which takes no delay. They go on by turns only if
-# that has shown ties.
-FEW = 12
 LITTLE_GAIN = 5e-3  # in `Candidate.tidier`; a pass that gains less is the last
 MAX_PASSES = 4
 # The prices are inexact. So in a jump, this many tolerances of what our use costs count as nothing.
@@ -48,6 +45,8 @@ class Tidying:
         for number in range(MAX_PASSES):
             if number or switched or self._movers <= FEW:
                 tidied = yield from self._pass(plan, turn, turn, plan)
+            elif plan.tidier:  # the repair has made this pass
+                tidied = plan
             else:
                 move = self._move(plan, turn)
                 point = yield from self._turns.at_once(self._movers, plan, turn.coupling, move)
@@ -63,8 +62,15 @@ class Tidying:
                 return fresh
         return plan
 
+    def within(self, point: Point, share: Coupling, others: Vector) -> Point:
+        """Our tidiest plan, passing no limit further than this one."""
+        turn = self._kept._replace(coupling=share, others=others)
+        return self._mover.tidy(point, turn) if self._mover else point
+
     def _is_no_worse(self, new: Candidate, old: Candidate) -> bool:
         appraiser = self._appraiser
+        if old.is_exact and not new.is_exact:
+            return False
         if appraiser.certifies(old):
             return appraiser.certifies(new)
         broken, cost = appraiser.rank(old)

@@ -21,9 +21,10 @@ from peerwatt.protocol.planning.appraisal import Candidate
 from peerwatt.protocol.problem import Point, Vector
 
 GROUP = 64  # agents at most. Smaller groups are quicker, but have less room to trade.
+FEW = 12  # more agents than this first try to move all at once, which takes no delay
 
 # The sweeps. Those who keep no freedom once switched go first, and those who can curtail go last.
-RIGID, PLIABLE, TIDYING, CURTAILING = range(4)
+RIGID, PLIABLE, TIDYING, CURTAILING, MENDING = range(5)
 
 # An agent's new plan, from its group's part of the coupling and the others' total against that.
 Move = Callable[[Coupling, Vector], Point]
@@ -33,7 +34,8 @@ class Turns:
     def __init__(self, context: Context) -> None:
         self._context, self._net, self._tree = context, context.net, context.tree
         mover = context.task.mover
-        self._ours = np.zeros(4)
+        self._ours = np.zeros(5)
+        self._ours[MENDING] = np.less(*context.task.local.extent()).any()
         if mover:
             self._ours[RIGID if mover.rigid else PLIABLE] = mover.switches
             self._ours[CURTAILING if mover.curtails else TIDYING] = 1

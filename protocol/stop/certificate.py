@@ -23,6 +23,7 @@ IDLE_ENERGY_FLOOR = 0.1
 IDLE_POWER_FLOOR = 1e-4  # the same for violations, which the solvers get right to more digits
 PAST_SIZE_FLOOR = 1e-2  # a limit's size is at least this part of the largest that it has been
 SOLVER_NOISE = 1e-9  # a relative error this small is the local solvers', and no round removes it
+EXACT = 1e-8  # a plan whose violation is no more than this meets the limits
 # The price of a limit may still be rising, so a violation is charged at this many times that price.
 REPAIR_MARKUP = 2
 

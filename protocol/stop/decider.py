@@ -5,7 +5,7 @@ import math
 from peerwatt.protocol.algorithms.method import Context
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.progress import Check
-from peerwatt.protocol.stop.certificate import NO_BOUND, Assessment
+from peerwatt.protocol.stop.certificate import EXACT, NO_BOUND, Assessment
 from peerwatt.protocol.stop.verdict import Verdict
 
 # A bound costs every agent a solve. While the limits are far from met it only feeds the trace, so
@@ -22,6 +22,12 @@ SHARP_PROOF, MAX_PROOFS = 0.98, 4
 # Changes wait for the running epoch. If some are waiting after this many rounds, a site that can
 # make any plan safe takes the best so far, and goes on from there in the next epoch.
 PATIENCE = 40
+# After a repair that gave no proof, the next waits until the error has fallen to this part, or the
+# rounds have grown by this factor.
+CLOSER, LATER = 0.2, 1.5
+# The estimate of what a repair costs is cautious. So a run that is within this many tolerances
+# tries one anyway, from this round on.
+NEARLY, FIRST_TRY = 100, 200
 
 
 class Decider:
@@ -35,6 +41,8 @@ class Decider:
         self._next_bound = first_bound
         self._violation_then = math.inf
         self._proofs = 0
+        self._repairs = context.repairs
+        self._offered = 0, math.inf  # the round and error of the last plan that we called converged
 
     def consider(self, now: Assessment, round: int, waiting: bool) -> tuple[bool, bool]:
         """Whether to ask for a lower bound, and for a proof of infeasibility."""
@@ -69,8 +77,8 @@ class Decider:
         sharp = margins[proof] >= SHARP_PROOF * now.excess
         status = "not-converged" if ran_out else "hurried" if last else ""
         # A problem that is proved infeasible by less than the tolerance is still infeasible.
-        if self._error(now) <= self._settings.tolerance and not self._proofs:
-            status = "converged"
+        if self._is_worth_offering(error := self._error(now)) and not self._proofs:
+            status, self._offered = "converged", (self._round, error)
         elif proven and (sharp or self._proofs >= MAX_PROOFS or last):
             status = "infeasible"
         return self.verdict(status, better, proof, max(margins[proof], 0))
@@ -88,6 +96,13 @@ class Decider:
         return Verdict(
             status, self._check(*now), self._check(*self._best), better, proof, shortfall
         )
+
+    def _is_worth_offering(self, error: float) -> bool:
+        (round, before), tolerance = self._offered, self._settings.tolerance
+        later = self._round >= LATER * round
+        if error <= tolerance:
+            return later or error <= CLOSER * before or self._now.violation <= EXACT
+        return self._repairs and later and self._round >= FIRST_TRY and error <= NEARLY * tolerance
 
     def _error(self, plan: Assessment) -> float:
         return max(plan.gap(self.lower), plan.violation)

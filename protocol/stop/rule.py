@@ -145,7 +145,7 @@ class StopRule:
             self.proof = self.certificate.directions(hint)[verdict.proof]
             self.reason = self.context.task.explain(self.proof, verdict.shortfall)
         elif verdict.status in ("not-converged", "hurried"):
-            self.reason = _shortcoming(best, self.round, self.context.settings.tolerance)
+            self.reason = shortcoming(best, self.round, self.context.settings.tolerance)
         elif not verdict.status:
             self.method.obey(orders)
         return verdict.status
@@ -176,7 +176,7 @@ class StopRule:
         return status
 
 
-def _shortcoming(best: Check, rounds: int, tolerance: float) -> str:
+def shortcoming(best: Check, rounds: int, tolerance: float) -> str:
     gap = "no lower bound (is every variable bounded?)"
     if best.gap is not None:
         gap = f"a gap of {best.gap:.1e}"

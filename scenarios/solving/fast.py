@@ -6,10 +6,11 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError
-from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Vector
+from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Turn, Vector
 from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
 from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.general import GeneralLocal
+from peerwatt.scenarios.solving.mending import mended
 from peerwatt.scenarios.solving.model import Layout, ModelTemplate
 from peerwatt.scenarios.solving.program import Program, Triplets
 from peerwatt.scenarios.solving.prox import Prox
@@ -113,6 +114,9 @@ class FastLocal:
             if x is None
             else float(direction @ self.program.at(x).use)
         )
+
+    def mend(self, turn: Turn) -> Point | None:
+        return mended(self.program, self._unit, turn)
 
     def extent(self) -> tuple[Vector, Vector]:
         program = self.program

@@ -9,7 +9,7 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError, SolverError
-from peerwatt.protocol.problem import NOTHING, GeneratingUnit, Point, Scales, Vector
+from peerwatt.protocol.problem import NOTHING, GeneratingUnit, Point, Scales, Turn, Vector
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, ModelTemplate, expression
 
 NEGLIGIBLE = 1e-9  # a measured power or price up to this is solver noise, and counts as 0
@@ -126,6 +126,9 @@ class GeneralLocal:
     def min_along(self, direction: Vector) -> float:
         point = self._extreme(direction)
         return -math.inf if point is None else float(direction @ point.use)
+
+    def mend(self, turn: Turn) -> Point | None:
+        raise NotImplementedError
 
     def extent(self) -> tuple[Vector, Vector]:
         return np.full(self._rows, -np.inf), np.full(self._rows, np.inf)

@@ -19,14 +19,13 @@ from peerwatt.scenarios.solving.backends import Lp, Milp, Region, Search
 from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.fast import FastLocal
 from peerwatt.scenarios.solving.model import SWITCH, Layout, LocalModel, ModelTemplate, unpacked
-from peerwatt.scenarios.solving.piecewise import COST, UNTIDINESS, Piecewise
+from peerwatt.scenarios.solving.piecewise import COST, ROUNDING, UNTIDINESS, Piecewise, typical
 from peerwatt.scenarios.solving.program import Program, Triplets
 
 # A search ends after this many nodes, or within this part of what a typical use costs in a slot.
 NODES, CLOSE_ENOUGH = 1, 1e-3
 MOST_NODES = 100_000  # for a first solution, which there has to be
 WHOLE = 1e-7  # a switch this near a whole number is on it
-ROUNDING = 1e-9  # of a typical value; less is the solvers' noise
 
 # The untidiness of a unit of power in a slot. Each outweighs the next.
 WASTE = 1000.0  # curtailed, lost in a battery, or planned for a car that is full
@@ -171,7 +170,7 @@ class LocalMover:
             )
             problem.add_hinges(UNTIDINESS, matrix, offset, price)
         region, (cost, untidiness) = problem.region, problem.costs
-        size = _typical(cost)
+        size = typical(cost)
         cost, untidiness, leeway = cost / size, untidiness / self._unit, leeway / size
 
         def with_switches_of(x: Vector) -> Vector | None:
@@ -225,7 +224,7 @@ class LocalMover:
         """Rounding the relaxation's switches up is often as good as a search, and far quicker."""
         if not cost.size:  # the presolve has decided everything
             return Search(cost, 0.0)
-        unit = unit or _typical(cost)
+        unit = unit or typical(cost)
         cost, integer, lp = cost / unit, self._integer, Lp(region)
 
         def held(switches: Vector) -> Vector | None:
@@ -270,10 +269,3 @@ class LocalMover:
         left = self._holding(x)
         variables = left.D.select(np.arange(left.D.shape[0]) >= left.D.shape[0] - x.size)
         return left.at(variables.transposed_times(x * self._scale))
-
-
-def _typical(cost: Vector) -> float:
-    """Overloads and penalties are far dearer than the rest, so this is a low quantile."""
-    sizes = np.abs(cost[cost != 0])
-    sizes = sizes[sizes > ROUNDING * sizes.max(initial=0)]
-    return float(np.quantile(sizes, 0.25)) if sizes.size else 1.0

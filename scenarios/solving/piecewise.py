@@ -11,6 +11,7 @@ COST, UNTIDINESS = range(2)
 # these bounds for each square. They lie below it, so a lower bound stays one.
 TANGENTS, FEWEST_TANGENTS, MOST_TANGENTS = 200, 6, 40
 UNBOUNDED_REACH = 8.0  # typical uses; how far the tangents of an unbounded variable go
+ROUNDING = 1e-9  # of a typical value; less is the solvers' noise
 
 
 class Piecewise:
@@ -112,3 +113,10 @@ class Piecewise:
 
 def _times(matrix: Triplets, factor: float) -> Triplets:
     return matrix._replace(value=matrix.value * factor)
+
+
+def typical(cost: Vector) -> float:
+    """Overloads and penalties are far dearer than the rest, so this is a low quantile."""
+    sizes = np.abs(cost[cost != 0])
+    sizes = sizes[sizes > ROUNDING * sizes.max(initial=0)]
+    return float(np.quantile(sizes, 0.25)) if sizes.size else 1.0

@@ -12,7 +12,7 @@ import time
 import psutil
 import pytest
 from kit import COMMAND, bundled_document, car, command, document, simulated
-from oracle import Oracle
+from promise import assert_keeps_promise
 
 
 @pytest.mark.parametrize("name", ["microgrid", "ev-fleet"])
@@ -24,7 +24,7 @@ def test_tcp_gives_the_optimum_and_the_simulators_very_iterates(name, processes)
     assert result["reference"]["error"] <= 1e-4
     assert (result["agents"], result["trace"]) == (expected["agents"], expected["trace"])
     if processes == 1:
-        Oracle(bundled_document(name)).assert_keeps_promise(result)
+        assert_keeps_promise(bundled_document(name), result)
 
 
 def test_with_no_arguments_it_sums_up_the_microgrid(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 from kit import bundled_document, car, document, simulated
 from oracle import Oracle
+from promise import assert_keeps_promise
 from pypower.api import case30
 
 import peerwatt
@@ -51,7 +52,7 @@ def test_descent_ascent_is_as_close_as_published(rounds, published):
 )
 def test_a_papers_scenario_is_certified(name, algorithm, tolerance):
     result = over_tcp(name, algorithm=algorithm, tolerance=tolerance)
-    Oracle(bundled_document(name)).assert_keeps_promise(result, tolerance)
+    assert_keeps_promise(bundled_document(name), result, tolerance)
 
 
 @pytest.mark.parametrize("algorithm", ["push-pull", "auto"])
@@ -96,14 +97,14 @@ def six_generators(slots=1):
 @pytest.mark.parametrize("algorithm", GRADIENT_METHODS)
 def test_default_steps_certify_six_generators_on_one_way_links(algorithm, slots):
     result = simulated(six_generators(slots), algorithm=algorithm, tolerance=1e-2)
-    Oracle(six_generators(slots)).assert_keeps_promise(result, 1e-2)
+    assert_keeps_promise(six_generators(slots), result, 1e-2)
 
 
 def test_push_pull_with_a_fixed_step_gets_far_closer():
     result = simulated(
         six_generators(), algorithm="push-pull", decay=0, tolerance=1e-6, max_rounds=3000
     )
-    Oracle(six_generators()).assert_keeps_promise(result, 1e-6)
+    assert_keeps_promise(six_generators(), result, 1e-6)
 
 
 @pytest.mark.parametrize("algorithm", GRADIENT_METHODS)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from kit import amend, car, document, measure, read_meter, served, simulated, simulator_of
 from oracle import Oracle
+from promise import assert_keeps_promise
 from sites import FLOOD, MINUTES, SLACK, START, TOLERANCE, LimitBrokenError, Watch, prices, site
 
 from peerwatt.protocol.live import commit, meters, state
@@ -185,7 +186,7 @@ class Schedule:
                 total.min() + self.watch.unmodelled >= -self.truth["grid"]["export_limit"] - SLACK
             )
         if not self.watch.rolling and status == "converged":
-            Oracle(self.truth).assert_keeps_promise(served(simulator), TOLERANCE)
+            assert_keeps_promise(self.truth, served(simulator), TOLERANCE)
         elif not self.watch.rolling:
             assert Oracle(self.truth).optimum() is None
 

@@ -5,7 +5,7 @@ import statistics
 import numpy as np
 import pytest
 from kit import amend, bundled_document, car, document, served, simulated, simulator_of
-from oracle import Oracle
+from promise import assert_keeps_promise
 
 from peerwatt.protocol.messaging.tree import rank
 from peerwatt.protocol.state import shared
@@ -86,7 +86,7 @@ def test_a_member_that_leaves_frees_its_allowance_and_can_come_back():
     simulator.start("a")
     amend(simulator, "a", changes.change_membership, "a", False, simulator.now)
     simulator.settle()
-    Oracle(depot(energy=20)).assert_keeps_promise(served(simulator))
+    assert_keeps_promise(depot(energy=20), served(simulator))
 
 
 def test_a_supplier_leaves_only_once_the_others_have_a_plan_without_it():
@@ -128,7 +128,7 @@ def test_the_sides_of_a_partition_plan_apart_and_merge():
     simulator.settle()
     for table in truth["agent"]:
         table["energy"] = 25
-    Oracle(truth).assert_keeps_promise(served(simulator))
+    assert_keeps_promise(truth, served(simulator))
 
 
 def test_a_limit_lowered_while_a_member_is_silent_is_borne_by_the_rest():
@@ -173,7 +173,7 @@ def test_changes_made_at_once_at_several_nodes_settle_into_one_plan():
     simulator.settle()
     truth["grid"] = {"price": PRICE[::-1], "import_limit": 11}
     truth["agent"][3]["depart"] = 2
-    Oracle(truth).assert_keeps_promise(served(simulator))
+    assert_keeps_promise(truth, served(simulator))
     assert len({agent.epoch for agent in simulator.agents.values()}) == 1
 
 

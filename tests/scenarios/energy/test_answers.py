@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from kit import ROOM, bundled_document, car, document, simulated
 from oracle import Oracle
+from promise import assert_keeps_promise
 
 from peerwatt.scenarios.importers import generate
 
@@ -28,9 +29,9 @@ def two_cars(energy, **keys):
 
 def test_two_cars_on_one_circuit_both_leave_full_if_they_can():
     result = simulated(two_cars(22, shortfall_cost=5))
-    Oracle(two_cars(22, shortfall_cost=5)).assert_keeps_promise(result)
+    assert_keeps_promise(two_cars(22, shortfall_cost=5), result)
     assert [device(result, name)["shortfall"] for name in ("first", "second")] == [0, 0]
-    Oracle(two_cars(22)).assert_keeps_promise(simulated(two_cars(22)))
+    assert_keeps_promise(two_cars(22), simulated(two_cars(22)))
 
 
 def test_otherwise_the_shortfall_is_stated_beforehand():
@@ -56,7 +57,7 @@ def test_a_charger_larger_than_the_connection_gets_what_is_left():
     ]
     scenario = document({"house": {"device": house}}, grid={"price": PRICE, "import_limit": 5})
     result = simulated(scenario)
-    Oracle(scenario).assert_keeps_promise(result)
+    assert_keeps_promise(scenario, result)
     assert result["agents"]["house"]["devices"][2]["power"] == pytest.approx([8, 2, 3, 4], abs=0.02)
 
 
@@ -74,7 +75,7 @@ def test_nested_and_overlapping_circuits_count_every_device():
     ]
     scenario = document(agents, grid={"price": PRICE, "import_limit": 11}, circuit=circuits)
     result = simulated(scenario)
-    Oracle(scenario).assert_keeps_promise(result)
+    assert_keeps_promise(scenario, result)
     assert max(result["circuits"]["bay"]["power"]) == pytest.approx(6, abs=2e-3)
 
 
@@ -308,4 +309,4 @@ def test_an_optimum_of_nothing_is_certified_beside_a_large_idle_plant():
 def test_a_check_may_set_out_in_the_round_of_a_restart(cars):
     """On a ring these give trees of height 3 to 6, and at 5 the two coincide."""
     fleet = generate.ev(cars, seed=0) | {"network": {"shape": "ring"}}
-    Oracle(fleet).assert_keeps_promise(simulated(fleet))
+    assert_keeps_promise(fleet, simulated(fleet))

@@ -2,8 +2,9 @@
 
 import pytest
 from kit import bundled_document, car, document, simulated
-from mixes import in_plain_units, random_scenario
+from mixes import in_plain_units, random_scenario, units
 from oracle import Oracle
+from promise import assert_keeps_promise
 
 from peerwatt.scenarios.importers import generate
 
@@ -16,7 +17,7 @@ def check(seed, **options):
     elif options and result["status"] == "not-converged":
         assert max(result["gap"], result["violation"]) > 1e-4
     else:
-        oracle.assert_keeps_promise(in_plain_units(seed, result))
+        assert_keeps_promise(oracle.document, in_plain_units(result, *units(seed)))
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def test_the_fleet_is_certified_within_200_rounds_in_any_currency(factor):
     fleet = bundled_document("ev-fleet")
     fleet["grid"]["price"] = [price * factor for price in fleet["grid"]["price"]]
     result = simulated(fleet)
-    Oracle(fleet).assert_keeps_promise(result)
+    assert_keeps_promise(fleet, result)
     assert result["rounds"] <= 200
 
 
@@ -44,7 +45,7 @@ def test_the_fleet_is_certified_within_200_rounds_in_any_currency(factor):
 @pytest.mark.parametrize("agents", [1, 2, 11])
 def test_generated_scenarios_are_feasible_and_their_limit_binds(kind, agents):
     scenario = generate.GENERATORS[kind](agents, seed=agents)
-    Oracle(scenario).assert_keeps_promise(simulated(scenario))
+    assert_keeps_promise(scenario, simulated(scenario))
     if limit := scenario["grid"].get("import_limit"):
         wider = scenario | {"grid": scenario["grid"] | {"import_limit": 1.1 * limit}}
         assert Oracle(wider).optimum() < Oracle(scenario).optimum() - 1e-6
@@ -54,7 +55,7 @@ def test_many_all_but_full_cars_do_not_hold_the_others_back():
     cars = {f"full-{k}": car(1e-9, shortfall_cost=4) for k in range(6)}
     cars |= {"a": car(10, shortfall_cost=4), "b": car(12, shortfall_cost=4)}
     scenario = document(cars, grid={"price": [0.3, 0.1, 0.2, 0.4], "import_limit": 8})
-    Oracle(scenario).assert_keeps_promise(simulated(scenario, max_rounds=1000))
+    assert_keeps_promise(scenario, simulated(scenario, max_rounds=1000))
 
 
 @pytest.mark.parametrize(

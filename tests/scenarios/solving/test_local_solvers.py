@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from kit import bundled_document, document, simulated
 from mixes import Devices, random_scenario
-from oracle import Oracle
+from promise import assert_keeps_promise
 
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.importers import generate
@@ -75,7 +75,7 @@ def test_cvxpy_takes_over_whatever_the_warm_solvers_fail(monkeypatch):
     for solver in (backends.DenseQp, backends.SparseQp, backends.Lp):
         monkeypatch.setattr(solver, "solve", lambda self, linear: None)
     scenario = generate.ev(3, 0, slots=6)
-    Oracle(scenario).assert_keeps_promise(simulated(scenario))
+    assert_keeps_promise(scenario, simulated(scenario))
 
 
 def test_highs_still_solves_after_other_code_started_it_with_more_threads():
