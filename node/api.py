@@ -29,7 +29,7 @@ def run(
     processes: int = 1,
     simulate: bool = False,
     verify: bool = False,
-    **settings: float,
+    **settings: float | str,
 ) -> Result:
     """Run a scenario: a file, a bundled name, or a dict with a file's keys.
 
@@ -58,7 +58,7 @@ def solve(
     processes: int = 1,
     simulate: bool = False,
     verify: bool = False,
-    **settings: float,
+    **settings: float | str,
 ) -> Result:
     """Solve a `Coupled`, `MinMax` or `Consensus` problem, and set its variables' `value`.
 

@@ -12,6 +12,7 @@ from peerwatt.protocol.coupling import Vector as Vector
 
 NOTHING: Vector = np.zeros(0)
 PHASES = (1, 2, 3)
+Weight = float | Vector  # one for all rows, or one for each
 
 # coupled: the uses are summed. lines: each link has rows of its own, which must cancel.
 # consensus: the first rows are a point that all must agree on, and the rest are summed.
@@ -50,8 +51,11 @@ class Local(Protocol):
         `power` is the size of a typical agent's use, which solver tolerances must respect.
         """
 
-    def prox(self, shift: Vector, weight: float) -> Vector:
-        """The residual at argmin cost + bill(u) + weight/2 ‖residual + shift‖²."""
+    def prox(self, shift: Vector, weight: Weight) -> Vector:
+        """The residual at argmin cost + bill(u) + Σ weight/2 (residual + shift)².
+
+        It is quickest if `weight` is the same object as in the last call.
+        """
 
     def minimax(self, offset: Vector) -> tuple[float, Vector]:
         """min ρ with use + offset ≤ ρ. Returns ρ and the rows' multipliers."""
@@ -212,6 +216,8 @@ class Task:
     instant: bool = False  # whether the limits are on rates, not on the slots' means
     link_sizes: dict[str, int] = field(default_factory=dict)  # lines: rows for each neighbour
     flow_scale: Vector = field(default_factory=lambda: NOTHING)  # lines: power per unit of a row
+    flow_limits: Vector = field(default_factory=lambda: NOTHING)  # lines: of each tie line
+    rating: float = 0.0  # lines: the most that the agent can draw or supply, if that is known
     draw: Callable[[Point], Vector] | None = None  # lines: the agent's own power
     smooth: Smooth | None = None  # consensus
     mover: Mover | None = None

@@ -30,6 +30,7 @@ class Progress:
     sitting_out: bool = False  # the epoch went on without a member whose model failed
     finished: bool = False
     latest: Check | None = None  # once finished: the check of `proposal`
+    size: float = 0.0  # once finished: of the costs, which that check's gap is relative to
     proposal: Plan | None = None  # the certified plan, or the best there was
     trace: deque[Check] = field(default_factory=lambda: deque(maxlen=MAX_TRACE))
 

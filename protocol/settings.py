@@ -1,7 +1,7 @@
 """An agent's fixed settings."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -16,6 +16,7 @@ class AlgorithmSettings(
     name: str = "auto"
     tolerance: Annotated[float, msgspec.Meta(ge=1e-9, lt=1)] = 1e-4
     max_rounds: Annotated[int, msgspec.Meta(ge=1)] = 20000
+    solver: Literal["auto", "cvxpy"] = "auto"
     # Each of these is derived from the data unless it is set.
     penalty: Positive | None = None
     step: Positive | None = None

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt.protocol.errors import InfeasibleError, InputError
+from peerwatt.protocol.errors import InfeasibleError, InputError, first_few
 from peerwatt.scenarios import bundled
 from peerwatt.scenarios.energy import areas
 from peerwatt.scenarios.energy.dc_flow import flow_range
@@ -81,16 +81,12 @@ def from_document(document: dict[str, Any], folder: Path = Path()) -> Scenario:
     now = time.time()
     owners = {name: make_owner(public, each, folder, False, now) for name, each in configs.items()}
     graph = graph_of(file.network, list(configs), ties)
-    return Scenario(
-        public,
-        file.network,
-        graph,
-        owners,
-        configs,
-        lines,
-        folder,
-        _warnings(public, configs, folder),
-    )
+    warnings = _warnings(public, configs, folder)
+    for island in sorted(graph.islands, key=lambda each: (-len(each), min(each)))[1:]:
+        warnings.append(
+            f"no line joins {first_few(sorted(island))} to the rest, so it is an island"
+        )
+    return Scenario(public, file.network, graph, owners, configs, lines, folder, warnings)
 
 
 def from_problem(problem: Problem, network: Network) -> Scenario:

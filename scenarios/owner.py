@@ -47,6 +47,11 @@ class ProblemOwner(ABC):
         """The kinds of problem that this agent fits. It compiles its model only if `thorough`."""
 
     @property
+    @abstractmethod
+    def through_cvxpy(self) -> bool:
+        """Whether `algorithm.solver` asks for it."""
+
+    @property
     def rolls(self) -> bool:
         return False
 
@@ -79,6 +84,8 @@ class ProblemOwner(ABC):
 
     def build(self, ledger: Ledger, worth: float | None = None, fairness: float = 0.0) -> Task:
         formulation = self.formulate(ledger, worth, fairness)
+        for template in filter(None, (formulation.template, formulation.exact)):
+            template.through_cvxpy = self.through_cvxpy
         return formulation.task(*local_solver(formulation.template))
 
     def drawn(self, ledger: Ledger) -> dict[int, float]:

@@ -22,6 +22,7 @@ from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.wiring import check_wiring
 from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.consensus import consensus_owner
+from peerwatt.scenarios.generic.general import GeneralOwner
 from peerwatt.scenarios.owner import ProblemOwner
 from peerwatt.scenarios.schema import AgentConfig, Line, Network, PublicConfig
 
@@ -43,15 +44,17 @@ class Scenario:
         table = msgspec.to_builtins(self.public.algorithm)
         if given.get("name", table.get("name")) != table.get("name", given.get("name")):
             # One method's step or penalty means nothing to another.
-            table = {key: table[key] for key in ("tolerance", "max_rounds") if key in table}
+            table = {
+                key: table[key] for key in ("tolerance", "max_rounds", "solver") if key in table
+            }
         self.public = replace(self.public, algorithm=convert(table | given, AlgorithmSettings))
         vars(self).pop("settings", None)
-        self.owners = {
-            name: dataclasses.replace(owner, public=self.public)
-            if isinstance(owner, Site)
-            else owner
-            for name, owner in self.owners.items()
-        }
+        self.owners = {name: self._adjusted(owner) for name, owner in self.owners.items()}
+
+    def _adjusted(self, owner: ProblemOwner) -> ProblemOwner:
+        if isinstance(owner, GeneralOwner):
+            return dataclasses.replace(owner, solver=self.public.algorithm.solver)
+        return dataclasses.replace(owner, public=self.public) if isinstance(owner, Site) else owner
 
     @cached_property
     def settings(self) -> AlgorithmSettings:
@@ -79,7 +82,7 @@ class Scenario:
             name, self.settings, len(self.graph.phases), self.directed, self.network.timeout
         )
         owner = self.owners[name]
-        ledger = ledger or owner.first_ledger(len(self.owners))
+        ledger = ledger or owner.first_ledger(len(self.graph.island_of(name)))
         return ProtocolAgent(settings, self.neighbours[name], owner, ledger, incarnation, now)
 
     def follow_clock(self) -> None:
@@ -105,7 +108,8 @@ def make_owner(
     """One agent's side, with its keys checked."""
     with within(f"agent {config.id}"):
         if public.consensus:
-            return consensus_owner(public.consensus, config, folder)
+            owner = consensus_owner(public.consensus, config, folder)
+            return dataclasses.replace(owner, solver=public.algorithm.solver)
         site = Site(public, config, folder, live, time.time() if now is None else now)
         site.check()
         check_wiring(public, config)
@@ -120,7 +124,7 @@ def graph_of(network: Network, agents: list[str], tie_lines: list[Edge] | None =
                 raise InputError(
                     "with [[line]] the agents talk along their tie lines; leave it out"
                 )
-            return Graph.of(agents, [tie_lines], directed=False)
+            return Graph.of(agents, [tie_lines], directed=False, whole=False)
         if len(given) > 1:
             raise InputError(f"give one of shape, links and phases, not {' and '.join(given)}")
         if network.phases is not None:

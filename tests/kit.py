@@ -78,6 +78,7 @@ def served(simulator):
         "status": progress.state,
         "reason": progress.reason,
         "objective": progress.latest and progress.latest.objective,
+        "estimated": False,
         "gap": progress.latest and progress.latest.gap,
         "price": next(iter(plans.values())).price,
         "agents": {k: {"power": x.power, "cost": x.details["cost"]} for k, x in plans.items()},

@@ -47,7 +47,8 @@ class Oracle:
             constraints += [over <= 0 for over in self.line_overs(flows)]
             outflows = self.outflows(flows)
             constraints += [agent[0] + sum(outflows[name]) == 0 for name, agent in agents.items()]
-        constraints.append(total == sum(agent[0] for agent in agents.values()) + extra)
+        self._balance = total == sum(agent[0] for agent in agents.values()) + extra
+        constraints.append(self._balance)
         constraints += [
             over <= 0 for over in self.overs({k: a[0] for k, a in agents.items()}, total)
         ]
@@ -55,6 +56,16 @@ class Oracle:
         cost = sum(agent[1] for agent in agents.values())
         objective = cp.max(total) if self.is_peak else cost + self.bill(total)
         return objective, constraints, total
+
+    def price(self):
+        """What one more unit of energy costs in each slot. None unless that is one figure."""
+        found, nudge = [], 1e-6 * (1.5 + np.cos(np.arange(self.slots)))
+        for extra in (nudge, -nudge):
+            objective, constraints, _ = self.problem(extra)
+            if minimum(objective, constraints) is None:
+                return None
+            found.append(-self._balance.dual_value / self.hours)
+        return found[0] if np.allclose(*found, rtol=1e-3, atol=1e-6) else None
 
     @property
     def lines(self):

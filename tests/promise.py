@@ -12,6 +12,7 @@ RATINGS = ("power", "max_power", "available", "max_charge", "max_discharge")
 def assert_keeps_promise(document, result, tolerance=1e-4):
     assert result["status"] == "converged", result["reason"]
     oracle = Oracle(document)
+    assert oracle.lines or not result["estimated"]
     powers = {name: np.array(agent["power"]) for name, agent in result["agents"].items()}
     ratings = {table["id"]: rating(table) for table in document["agent"]}
     if oracle.lines:
@@ -26,9 +27,14 @@ def assert_keeps_promise(document, result, tolerance=1e-4):
     size = size_of_costs(oracle, objective, costs, powers, ratings)
     assert abs(result["objective"] - objective) <= PRECISION * size
     optimum = oracle.optimum()
+    if optimum is None and result["estimated"]:  # then it is impossible by less than the tolerance
+        return
     assert optimum is not None, "there is no plan"
     assert result["gap"] <= tolerance
-    assert abs(objective - optimum) <= (tolerance if oracle.lines else result["gap"] + 1e-7) * size
+    assert (
+        abs(objective - optimum)
+        <= (tolerance if result["estimated"] else result["gap"] + 1e-7) * size
+    )
 
 
 def devices(table):
@@ -57,7 +63,8 @@ def assert_limits_hold(oracle, powers, ratings):
 def assert_lines_hold(oracle, result, powers, ratings, tolerance):
     flows = {name: np.array(line["flow"]) for name, line in result["lines"].items()}
     least = min(each for each in ratings.values() if each)
-    size = {name: max(np.abs(flow).max(), least) for name, flow in flows.items()}
+    floors = {name: min(least, line.get("limit", np.inf)) for name, line in oracle.lines.items()}
+    size = {name: max(np.abs(flow).max(), floors[name]) for name, flow in flows.items()}
     for name, line in oracle.lines.items():
         assert np.abs(flows[name]).max() <= line.get("limit", np.inf) + OWN_PRECISION * size[name]
     sizes = oracle.outflows(size)

@@ -95,6 +95,7 @@ def mix(seed):
     grid |= maybe(0.3, fuse=len(names) * some(4, 8) + 8, export_limit=some(0, 3), fair=True)
     grid |= maybe(0.3, demand_charge=some(0.05, 1), paid_peak=some(0, 8), voltage=240)
     grid |= maybe(0.05, objective="peak")
+    grid |= {"import_limit": 0.5} if seed % 25 == 24 else {}  # so that some have no plan
     bound = rng.choice([{"fuse": 20}, {"limit": 9}, {"fuse": 16, "limit": 10}])
     garage = {"name": "garage", "members": rng.sample(names, min(len(names), 2))} | bound
     one_way = {"shape": "ring", "directed": True}

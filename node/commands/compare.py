@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from peerwatt.node.commands.run import ScenarioArgument, Simulate, Tolerance
+from peerwatt.node.commands.run import ScenarioArgument, Simulate, SolverName, Tolerance
 
 
 def compare(
@@ -21,6 +21,7 @@ def compare(
     ] = Path("compare.png"),
     as_json: Annotated[bool, Option("--json", help="Print the table as JSON.")] = False,
     simulate: Simulate = False,
+    solver: SolverName = None,
 ) -> None:
     """Run every algorithm that fits one scenario, and measure each against a central solve."""
     from peerwatt.node.commands import comparison
@@ -31,7 +32,7 @@ def compare(
     comparison.check_plot_path(plot)
     scenario = loading.load(source)
     fetch_prices(scenario)
-    scenario.adjust(tolerance=tolerance, max_rounds=max_rounds)
+    scenario.adjust(tolerance=tolerance, max_rounds=max_rounds, solver=solver)
     optimum = central.optimum(scenario)
     if optimum is None:
         print(f"{source} is infeasible; `peerwatt run` says why", file=sys.stderr)

@@ -26,6 +26,9 @@ Tolerance = Annotated[
     float | None, Option(help="Relative; 1e-4 unless the scenario says otherwise.")
 ]
 MaxRounds = Annotated[int | None, Option(help="Give up after this many; 20000 by default.")]
+SolverName = Annotated[
+    str | None, Option(help="auto, or cvxpy for every local step through Problem.solve.")
+]
 Simulate = Annotated[bool, Option("--simulate", help="No sockets: a seeded queue in their place.")]
 
 
@@ -55,6 +58,7 @@ def run(
         str | None, Option(help="With --simulate: all, or some of delay,drop,crash,partition.")
     ] = None,
     seed: Annotated[int, Option(help="With --simulate: the same seed gives the same run.")] = 0,
+    solver: SolverName = None,
 ) -> None:
     """Run every agent of a scenario on this machine, over TCP, until they agree."""
     from peerwatt.node.commands import saving, summary
@@ -77,6 +81,7 @@ def run(
         penalty=penalty,
         step=step,
         decay=decay,
+        solver=solver,
     )
     with within(source):
         title = f"{scenario.public.name}: {len(scenario.owners)} agents, {scenario.settings.name}"

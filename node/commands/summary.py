@@ -62,6 +62,8 @@ def summary(result: Result) -> str:
         rows += _energy_rows(result) if result.horizon else []
         figures = f"{_small(result.gap)}, violation {_small(result.violation)}"
         rows.append(("gap", f"{figures} (tolerance {result.tolerance:g})"))
+        if result.estimated and result.agreed:
+            rows.append(("", "the gap includes an estimate of what that violation is worth"))
         if result.status == "feasible":
             rows.append(("", "the limits hold; with on/off decisions, no smaller gap is proved"))
     if reference := result.reference:

@@ -75,7 +75,7 @@ def wiring(
         config.NeighbourTable.of(each, record.host(each.id).address, period) for each in neighbours
     ]
     return {
-        "members": len(record.enrolled),
+        "members": len(scenario.graph.island_of(agent)) + len(record.retired),
         "retired": record.retired or None,
         "state": kubernetes.STATE if record.target == "kubernetes" else f"{STATE}/state.json",
         "peers": _plain(peers),

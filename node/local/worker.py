@@ -128,12 +128,14 @@ class _Worker:
             self._unfinished.add(node.id)
         if not self._unfinished and not self._reported:
             self._reported, ended = True, time.monotonic()
-            # Everyone has the same trace, so one copy will do.
+            # Everyone on an island has the same trace, so one copy will do.
             reports = {
                 each.id: replace(each.agent.progress, trace=Progress().trace)
                 for each in self._nodes
             }
-            reports[node.id] = node.agent.progress
+            for island in self._job.scenario.graph.islands:
+                for each in [each for each in self._nodes if each.id in island][:1]:
+                    reports[each.id] = each.agent.progress
             sent = sum(each.bytes_sent for each in self._nodes)
             with suppress(ConnectionError):
                 self._pipe.send(Finished(reports, self._began or ended, ended, sent))

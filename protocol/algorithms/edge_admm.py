@@ -47,12 +47,12 @@ class EdgeAdmm(Splitting):
             rho *= WARM_PENALTY
         if not links:  # an agent alone is its own neighbour
             prices, transfer = (first_price if price is None else price)[None], np.zeros((1, size))
-        self._ones = np.ones(len(transfer))
+        self._ones, self.parts = np.ones(len(transfer)), len(transfer)
         self.begin(rho, prices, transfer)
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
         total = self._ones.dot(z)
-        residual = yield from self.net.solve(self.local.prox, total, 1 / (self.rho * len(z)))
+        residual = yield from self.net.solve(self.local.prox, total, self.weight)
         sent = (residual + total) * (2 / len(z)) - z
         if not self._sizes:
             return sent, sent

@@ -6,14 +6,14 @@ optimization problem with multiple local constraints and its application in smar
     y = project_own(v − α ∇f(y) / weight⁺)        α = step / t^decay
 """
 
-from peerwatt.protocol.algorithms.method import Estimate, Method
+from peerwatt.protocol.algorithms.gradient import GradientMethod
 from peerwatt.protocol.algorithms.push_sum_gda import push_sum
 from peerwatt.protocol.algorithms.views import by_price
 from peerwatt.protocol.messaging.rounds import Steps
-from peerwatt.protocol.problem import NOTHING, Vector
+from peerwatt.protocol.problem import Vector
 
 
-class ImprovedPushSum(Method):
+class ImprovedPushSum(GradientMethod):
     def start(self) -> Steps[None]:
         yield from ()
         self.view = by_price(self.context)
@@ -24,10 +24,8 @@ class ImprovedPushSum(Method):
         self.weight, v = yield from push_sum(self.net, self.weight, self.y, round)
         alpha = self.rule[0] / (round + 1) ** self.rule[1]
         yield from self.net.solve(self.descend, v, self.y, alpha / self.weight)
+        self.record(round, alpha, self.y, self.pull)
 
     def descend(self, v: Vector, at: Vector, length: float) -> None:
         self.y = self.view.project_own(v - length * self.view.gradient(at))
         self.pull = (v - self.y) / length
-
-    def estimate(self) -> Steps[Estimate]:
-        return self.view.estimate(self.y, self.pull, NOTHING)

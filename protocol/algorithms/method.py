@@ -64,14 +64,19 @@ class Estimate(NamedTuple):
 class Method(ABC):
     """An algorithm says what to send and how to update. Barriers and stopping are not its job."""
 
-    orders = 0  # how many numbers `steer` returns
     # Whether its rounds go on during a check. Each must then be one swap with every neighbour.
     pipelined = False
+    averages = False  # whether it has a time average to offer beside its last iterate
 
     def __init__(self, context: Context) -> None:
         self.context = context
         self.net = context.net
         self.local = context.task.local
+
+    @property
+    def orders(self) -> int:
+        """How many numbers `steer` returns."""
+        return 0
 
     @abstractmethod
     def start(self) -> Steps[None]:
@@ -84,6 +89,10 @@ class Method(ABC):
     @abstractmethod
     def estimate(self) -> Steps[Estimate]:
         """The plan and price that the stop rule is to judge."""
+
+    def average(self) -> Steps[Estimate]:
+        """The same from its time average, if it `averages`."""
+        raise NotImplementedError
 
     def signals(self) -> Vector:
         """At a check: numbers to be summed over the network for `steer`."""

@@ -12,13 +12,13 @@ The trackers always sum to the forces. `decay = 0` gives a fixed step, which the
 
 import numpy as np
 
-from peerwatt.protocol.algorithms.method import Estimate, Method
+from peerwatt.protocol.algorithms.gradient import GradientMethod
 from peerwatt.protocol.algorithms.views import by_price
 from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import Vector
 
 
-class PushPull(Method):
+class PushPull(GradientMethod):
     def start(self) -> Steps[None]:
         self.view = view = by_price(self.context)
         factor = view.fixed_step_factor if self.context.settings.decay == 0 else 1.0
@@ -36,6 +36,8 @@ class PushPull(Method):
         alpha, before = self.rule[0] / (round + 1) ** self.rule[1], self.force
         yield from self.net.solve(self._move_to, states / (1 + len(heard)) - alpha * self.tracker)
         self.tracker = trackers + self.force - before
+        x, multipliers = np.split(self.state, [self.size])
+        self.record(round, alpha, x, self.force[: self.size], multipliers)
 
     def _move_to(self, state: Vector) -> None:
         x, multipliers = self.view.project(state[: self.size]), state[self.size :].copy()
@@ -47,7 +49,3 @@ class PushPull(Method):
         h, jacobian = self.view.coupled(x)
         self.state = np.append(x, multipliers)
         self.force = np.append(self.view.gradient(x) + multipliers @ jacobian, -h)
-
-    def estimate(self) -> Steps[Estimate]:
-        x, multipliers = np.split(self.state, [self.size])
-        return self.view.estimate(x, self.force[: self.size], multipliers)

@@ -9,10 +9,10 @@ Optimization with Application to Economic Dispatch Problems", equations (11).
 
 import numpy as np
 
-from peerwatt.protocol.algorithms.method import Estimate, Method
+from peerwatt.protocol.algorithms.gradient import GradientMethod
 from peerwatt.protocol.algorithms.views import by_outputs
 from peerwatt.protocol.messaging.rounds import Net, Steps
-from peerwatt.protocol.problem import NOTHING, Vector
+from peerwatt.protocol.problem import Vector
 
 
 def push_sum(net: Net, weight: float, x: Vector, round: int) -> Steps[tuple[float, Vector]]:
@@ -22,7 +22,7 @@ def push_sum(net: Net, weight: float, x: Vector, round: int) -> Steps[tuple[floa
     return float(total[-1]), total[:-1] / total[-1]
 
 
-class PushSumGda(Method):
+class PushSumGda(GradientMethod):
     def start(self) -> Steps[None]:
         self.view = yield from by_outputs(self.context)
         self.rule = self.context.step_rule(self.view.step, 0.6)
@@ -31,15 +31,12 @@ class PushSumGda(Method):
 
     def step(self, round: int) -> Steps[None]:
         self.y, z = yield from push_sum(self.net, self.y, self.x, round)
-        yield from self.net.solve(
-            self._descend_and_ascend, z, self.rule[0] / (round + 1) ** self.rule[1]
-        )
+        alpha = self.rule[0] / (round + 1) ** self.rule[1]
+        yield from self.net.solve(self._descend_and_ascend, z, alpha)
+        self.record(round, alpha, self.x, self.pull)
 
     def _descend_and_ascend(self, z: Vector, alpha: float) -> None:
         g, jacobian = self.view.private(z)
         self.pull = self.view.gradient(z) + (self.mu + 0 * g) @ jacobian
         self.x = self.view.project(z - alpha * self.pull / self.y)
         self.mu = np.clip(self.mu + alpha * g, 0, self.context.settings.multiplier_bound)
-
-    def estimate(self) -> Steps[Estimate]:
-        return self.view.estimate(self.x, self.pull, NOTHING)

@@ -28,3 +28,4 @@ class RowStochasticGradient(ImprovedPushSum):
         # On a long ring e[own] is nearly 0 until our weight has travelled round, hence the floor.
         yield from self.net.solve(self.descend, v, v, alpha / max(e.size * self.e[self.own], 1e-9))
         self.e = e
+        self.record(round, alpha, self.y, self.pull)

@@ -16,7 +16,10 @@ The far end blends what we sent in the same way, so we know its z too. Both ends
 h = (z + T)/2 into l = (h + h_far)/(2ρ) and y = (h − h_far)/2 without another message. A restart
 also moves the penalty ρ toward ‖Δy‖/‖Δl‖, at which prices and transfers settle equally fast.
 
-What always holds: all agents use the same ρ and restart in the same round, since the root decides.
+One ρ cannot suit a row whose price has far to climb and also a row whose transfers have far to move.
+So each row has a penalty of its own, ρ times its `shape`, which a restart moves by the same rule.
+
+What always holds: both ends of a link use the same penalties, and all restart in the same round.
 """
 
 import math
@@ -26,7 +29,7 @@ import numpy as np
 
 from peerwatt.protocol.algorithms.method import Estimate, Method
 from peerwatt.protocol.messaging.rounds import Steps
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import Vector, Weight
 
 # The reasons to restart, as in PDLP. ‖T − z‖ has fallen to `ENOUGH_DECAY` of its value after the
 # last restart; or to `SOME_DECAY`, and rises again; or the anchor is `LONG_RUN` of all rounds old.
@@ -37,14 +40,22 @@ STANDSTILL = 1e-12  # of a typical size; smaller moves are rounding, and say not
 # prices have settled it would climb without end, and at a very high ρ violations are hardly
 # penalised.
 LOWEST_PENALTY, HIGHEST_PENALTY = 1e-9, 1e2
+# A row's shape is multiplied by this power of its own ‖Δy‖²/‖ρ Δl‖², which is noisier than the
+# whole's. Moves below `QUIET` of the mean say nothing. Shapes beyond `WIDEST` upset the solvers.
+RESHAPE_RATE, QUIET, WIDEST = 0.175, 0.1, 1e4
 
 
 class Splitting(Method):
-    orders = 2  # whether to restart, and the new ρ
-
     rho: float
+    shape: Weight = 1.0  # each row's penalty, as a multiple of ρ
+    parts = 1  # into how many the local step's weight is divided
     _price_at_restart: Vector
     _restarted = 0  # at the root: the round in which the last restart takes, or took, effect
+
+    @property
+    def orders(self) -> int:
+        """Whether to restart, the new ρ, and each shared row's new shape."""
+        return 2 + self.context.coupling.size
 
     @abstractmethod
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
@@ -56,7 +67,9 @@ class Splitting(Method):
 
     def begin(self, rho: float, price: Vector, transfer: Vector) -> None:
         self.rho, self.link_price, self.transfer = rho, price, transfer
-        self.z = self.anchor = rho * price + transfer
+        self.penalty = rho * self.shape
+        self.weight = 1 / (self.penalty * self.parts)
+        self.z = self.anchor = self.penalty * price + transfer
         self.t, self.sent = 0, self.z
         self._last_residual = math.inf
 
@@ -80,7 +93,7 @@ class Splitting(Method):
         if not self.t:
             return self._price_at_restart
         doubled = self.sent + self._used
-        return (doubled if doubled.ndim == 1 else doubled[0]) / (2 * self.rho)
+        return (doubled if doubled.ndim == 1 else doubled[0]) / (2 * self.penalty)
 
     def estimate(self) -> Steps[Estimate]:
         yield from ()
@@ -90,19 +103,29 @@ class Splitting(Method):
         far_anchor = self.anchor - 2 * self.transfer
         far_used = self._sent_before + (far_anchor - self._sent_before) / self.t
         near, far = self._used + self.heard, far_used + self.sent
-        return (near + far) / (4 * self.rho), (near - far) / 4
+        return (near + far) / (4 * self.penalty), (near - far) / 4
+
+    def moves(self) -> Vector:
+        """By row, the squared moves of the transfers and of the prices since the restart."""
+        price, transfer = self.split()
+        moved = (
+            (transfer - self.transfer) ** 2 / self.shape,
+            (price - self.link_price) ** 2 * self.shape,
+        )
+        return np.array(moved) if price.ndim == 1 else np.array(moved).sum(axis=1)
 
     def signals(self) -> Vector:
+        shared = self.context.coupling.size
         if not self.t:  # a check has set out in the round of a restart; `steer` will skip it
-            return np.zeros(4)
-        price, transfer = self.split()
-        moved = _square(transfer - self.transfer), _square(price - self.link_price)
-        return np.array([self._move(), self._first_move, *moved])
+            return np.zeros(5 + 2 * shared)
+        moves = self.moves()
+        totals = self._move(), self._first_move, *moves.sum(axis=1), moves.shape[1]
+        return np.append(totals, moves[:, moves.shape[1] - shared :])
 
     def steer(self, signals: Vector, round: int) -> Vector:
         if round <= self._restarted:  # these signals are from before a restart that we ordered
             return np.zeros(self.orders)
-        residual, first, transfer_moved, price_moved = np.sqrt(np.maximum(signals, 0)).tolist()
+        residual, first, transfer_moved, price_moved = np.sqrt(np.maximum(signals[:4], 0)).tolist()
         restart = (
             residual <= ENOUGH_DECAY * first
             or self._last_residual < residual <= SOME_DECAY * first
@@ -119,16 +142,34 @@ class Splitting(Method):
             highest = HIGHEST_PENALTY * max(natural, sizes.most / sizes.price)
             lowest = LOWEST_PENALTY * natural * sizes.price / max(sizes.price, sizes.steepest)
             rho = min(max(rho, lowest), highest)
-        return np.array([restart, rho])
+        return np.concatenate([[restart, rho], self.shape_orders(signals, rho)])
+
+    def shape_orders(self, signals: Vector, rho: float) -> Vector:
+        """The shared rows come last. Any before them keep the shape 1."""
+        moves = signals[5:].reshape(2, -1)
+        shape = np.broadcast_to(self.shape, self.z.shape[-1])[self.z.shape[-1] - moves.shape[1] :]
+        return reshaped(shape, moves, rho, mean_move(moves.sum(axis=1), rho, shape.size))
 
     def obey(self, orders: Vector) -> None:
         if orders[0] and orders[1] > 0:
-            self._price_at_restart = self.price
-            self.begin(float(orders[1]), *self.split())
+            self._price_at_restart, (price, transfer) = self.price, self.split()
+            if (shape := orders[2:].clip(1 / WIDEST, WIDEST)).size and (shape != 1).any():
+                self.shape = np.append(np.ones(self.z.shape[-1] - shape.size), shape)
+            self.begin(float(orders[1]), price, transfer)
 
     def _move(self) -> float:
-        return _square(self.heard - self._used)
+        moved = self.heard - self._used
+        return float(np.vdot(moved, moved / self.shape))
 
 
-def _square(values: Vector) -> float:
-    return float(np.vdot(values, values))
+def mean_move(summed: Vector, rho: float, rows: float) -> float:
+    """Of a row's transfers and prices, each weighed by ρ. `summed` has both moves over all rows."""
+    return float(summed[0] / rho + summed[1] * rho) / (2 * max(rows, 1))
+
+
+def reshaped(shape: Weight, moves: Vector, rho: float, mean: float) -> Vector:
+    """Each row's penalty, a step nearer to where its transfers and prices settle equally fast."""
+    floor = QUIET * mean + 1e-300
+    ratio = (moves[0] / rho + floor) / (moves[1] * rho + floor)
+    changed: Vector = shape * np.clip(ratio**RESHAPE_RATE, 1 / PENALTY_JUMP, PENALTY_JUMP)
+    return changed.clip(1 / WIDEST, WIDEST)

@@ -25,7 +25,7 @@ class TreeAdmm(Splitting):
         self.begin(self.first_penalty(), np.append(agreed, summed), np.zeros(self._sign.size))
 
     def reflect(self, z: Vector) -> Steps[tuple[Vector, Vector]]:
-        residual = yield from self.net.solve(self.local.prox, z, 1 / self.rho)
+        residual = yield from self.net.solve(self.local.prox, z, self.weight)
         sent = 2 * residual + z
         total = yield from self.context.tree.total(sent)
         return self._sign * (2 * total / self.context.sizes.agents - sent), sent

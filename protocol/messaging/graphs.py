@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,14 @@ class Graph:
     phases: Sequence[frozenset[Edge]]
 
     @classmethod
-    def of(cls, agents: Sequence[str], phases: Sequence[Sequence[Edge]], directed: bool) -> "Graph":
-        """Checks that the links name agents and join everyone."""
+    def of(
+        cls,
+        agents: Sequence[str],
+        phases: Sequence[Sequence[Edge]],
+        directed: bool,
+        whole: bool = True,
+    ) -> "Graph":
+        """Checks that the links name agents and, if it must be `whole`, join everyone."""
         known = set(agents)
         for sender, receiver in (edge for phase in phases for edge in phase):
             if strangers := {sender, receiver} - known:
@@ -38,7 +45,8 @@ class Graph:
         graph = cls(
             agents, [frozenset([*one, *two]) for one, two in zip(phases, back, strict=True)]
         )
-        graph._check_connected()
+        if whole:
+            graph._check_connected()
         return graph
 
     @property
@@ -63,12 +71,20 @@ class Graph:
             for agent, peers in when.items()
         }
 
-    def _check_connected(self) -> None:
+    @cached_property
+    def islands(self) -> list[set[str]]:
+        """The groups in which everyone can reach everyone."""
         import networkx as nx
 
         graph = nx.DiGraph(sorted(self.edges))
         graph.add_nodes_from(self.agents)
-        largest = max(nx.strongly_connected_components(graph), key=len)
+        return list(nx.strongly_connected_components(graph))
+
+    def island_of(self, agent: str) -> set[str]:
+        return next(each for each in self.islands if agent in each)
+
+    def _check_connected(self) -> None:
+        largest = max(self.islands, key=len)
         if cut_off := [agent for agent in self.agents if agent not in largest]:
             names = first_few(cut_off, 10)
             both_ways = "" if self.kind == "undirected" else " in one direction or both"

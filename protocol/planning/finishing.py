@@ -111,7 +111,8 @@ class Finishing:
         rule, latest = self._rule, self._solver.progress.latest
         assert rule.point is not None and latest is not None
         gap = NO_GAP if latest.gap is None else latest.gap
-        return Candidate(rule.point, rule.totals, latest.objective, gap, latest.violation)
+        size = self._solver.progress.size
+        return Candidate(rule.point, rule.totals, latest.objective, gap, latest.violation, size)
 
     def _proven(self, status: str) -> Steps[tuple[str, Candidate | None]]:
         """Repairs and rounds in turn. Returns the best plan that meets the limits, if any does."""
@@ -188,6 +189,7 @@ class Finishing:
     def _show(self, plan: Candidate) -> Check:
         progress, gap = self._solver.progress, plan.gap if plan.gap < NO_GAP else None
         progress.latest = Check(progress.round, plan.objective, gap, plan.violation)
+        progress.size = plan.size
         if progress.trace and progress.trace[-1].round == progress.round:
             progress.trace.pop()
         progress.trace.append(progress.latest)

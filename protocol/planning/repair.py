@@ -13,6 +13,7 @@ What always holds: each agent's plan keeps its own limits, whether or not the re
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from peerwatt.protocol.planning.appraisal import Appraiser, Candidate
 from peerwatt.protocol.planning.turns import FEW, MENDING, Turns
 from peerwatt.protocol.problem import Local, Point, Turn, Vector
 
-MAX_PASSES, MAX_URGENT_PASSES = 4, 2
+MAX_PASSES, MAX_URGENT_PASSES = 6, 2
 GROWTH = 2.0
 _TINY = 1e-300  # in place of a divisor of 0, whose dividend is 0 too
 
@@ -41,13 +42,11 @@ class Repair:
         if not plan.is_exact and appraiser.context.sizes.agents > FEW:
             point = yield from appraiser.context.net.solve(self._at_once, plan, weights, then)
             plan = yield from appraiser.appraise(point, plan.point if then else None)
-        for _ in range(self._passes):
+        for number in range(self._passes):
             if plan.is_exact or not (yield from self._turns.count(MENDING)):
                 break
-
-            def move(share: Coupling, others: Vector) -> Point:
-                return self._mend(plan.point, share, others, weights)  # noqa: B023 (it runs now)
-
+            thrifty = number < self._passes / 3
+            move = partial(self._mend, plan, weights, thrifty)
             point = yield from self._turns.sweep(MENDING, plan, self._coupling, move)
             plan = yield from appraiser.appraise(point)
             missed = np.abs(self._coupling.excess(plan.total))
@@ -62,8 +61,14 @@ class Repair:
         caused = np.maximum(way * use, 0) / np.maximum((gross + way * net) / 2, _TINY)
         share = coupling.share(np.full(coupling.size, part))
         others = part * (net - excess) + caused * excess - use
-        point = self._mend(plan.point, share, others, weights)
+        point = self._mend(plan, weights, True, share, others)
         return then(point, share, others) if then else point
 
-    def _mend(self, point: Point, share: Coupling, others: Vector, weights: Vector) -> Point:
-        return self._local.mend(Turn(share, others, 0 * others, weights, 0.0)) or point
+    def _mend(
+        self, plan: Candidate, weights: Vector, thrifty: bool, share: Coupling, others: Vector
+    ) -> Point:
+        """If `thrifty`, it leaves to others what would cost it more than the whole tolerance."""
+        old = plan.point
+        new = self._local.mend(Turn(share, others, 0 * others, weights, 0.0)) or old
+        before, after = (each.cost + share.bills(others + each.use).sum() for each in (old, new))
+        return old if thrifty and after - before > self._appraiser.tolerance * plan.size else new

@@ -85,6 +85,7 @@ class EpochSolver:
         if not direction.size:
             return ""
         least = yield from context.net.solve(context.task.local.min_along, direction)
+        least -= PROOF_MARGIN * abs(least)
         margin = PROOF_MARGIN * sizes.power * sizes.agents
         if context.tree.is_root:
             least -= context.coupling.support(direction) + margin

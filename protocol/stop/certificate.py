@@ -10,7 +10,7 @@ from peerwatt.protocol.messaging.rounds import Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
 
 NO_BOUND = -1e100  # stands for −∞, which the wire does not carry
-DIRECTIONS = 2  # how many proofs of infeasibility are tried at once
+DIRECTIONS = 3  # how many proofs of infeasibility are tried at once
 
 # Gaps and violations are relative, so each needs a size that cannot shrink to nothing.
 # Where costs and earnings cancel, the size of the costs is this part of their absolute sum.

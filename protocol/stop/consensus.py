@@ -76,7 +76,7 @@ class ConsensusCertificate(Certificate):
             excess=apart + float(missed.sum()),
             hint=np.concatenate([price, along, [unit]]),
             bound=-coupling.conjugate(price),
-            allowed=np.array([coupling.support(along), 0.0]),
+            allowed=np.array([coupling.support(along), 0.0, 0.0]),
         )
 
     def prices(self, hint: Vector) -> Vector:
@@ -84,4 +84,5 @@ class ConsensusCertificate(Certificate):
 
     def directions(self, hint: Vector) -> Vector:
         along, apart = hint[self.context.coupling.size : -1], self._apart / (hint[-1] or 1.0)
-        return np.array([np.append(apart, along), np.append(apart, 0 * along)])
+        both = np.append(apart, along)
+        return np.array([both, np.append(apart, 0 * along), 0 * both])

@@ -55,16 +55,19 @@ class CoupledCertificate(Certificate):
             objective += coupling.overload_price * float(missed[beyond].sum())
             excess = missed = np.zeros(missed.size)
         worst = float(missed.max(initial=0))
-        # The limit's price may not have risen yet, so we charge at least the steepest cost.
-        limit_price = np.abs(price - coupling.slope(total))
-        repair = np.maximum(REPAIR_MARKUP * limit_price, sizes.steepest)
+        limit_price = price - coupling.slope(total)
+        repair = REPAIR_MARKUP * np.abs(limit_price)
         along = excess / (worst or 1.0)
-        directions = np.array([along, np.sign(along) * (np.abs(along) > AT_FAULT)])
+        priced = limit_price * np.isfinite(
+            np.where(limit_price > 0, coupling.upper, coupling.lower)
+        )
+        priced /= np.abs(priced).max(initial=0) or 1.0
+        directions = np.array([along, np.sign(along) * (np.abs(along) > AT_FAULT), priced])
         return Assessment(
             objective=objective,
             size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),
             violation=float((missed / moved).max(initial=0)),
-            repair_cost=float(repair @ np.maximum(missed - SOLVER_NOISE * moved, 0)),
+            repair_cost=float(repair @ missed),
             excess=float(missed.sum()),
             hint=np.append(price, directions),
             bound=-coupling.conjugate(price),

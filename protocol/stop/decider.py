@@ -14,7 +14,8 @@ LONGEST_WAIT = 100
 # A feasible problem's violation keeps shrinking. If more than this part of it is left after one
 # such wait, a proof of infeasibility is worth a try.
 STALLED = 0.5
-# A proof must beat the local solvers' errors, which are up to this part of each agent's power.
+# A proof must hold even if each agent's minimum is wrong by this part of itself, and of a typical
+# power. That is a hundred times the local solvers' tolerance.
 PROOF_MARGIN = 1e-7
 # The first proof may understate the shortfall by far. We wait for one that accounts for this part
 # of the violation, but for no more than `MAX_PROOFS` proofs.
@@ -27,6 +28,8 @@ PATIENCE = 40
 CLOSER, LATER = 0.2, 1.5
 # The estimate of what a repair costs is cautious. So a run that is within this many tolerances
 # tries one anyway, from this round on.
+# Where a repair follows, a violation of this many tolerances will do, if its price is low.
+REPAIRABLE = 100
 NEARLY, FIRST_TRY = 100, 200
 
 
@@ -41,7 +44,7 @@ class Decider:
         self._next_bound = first_bound
         self._violation_then = math.inf
         self._proofs = 0
-        self._repairs = context.repairs
+        self._repairs, self._leeway = context.repairs, REPAIRABLE if context.repairs else 1
         self._offered = 0, math.inf  # the round and error of the last plan that we called converged
 
     def consider(self, now: Assessment, round: int, waiting: bool) -> tuple[bool, bool]:
@@ -53,7 +56,9 @@ class Decider:
         if due:
             self._next_bound = round + min(round, LONGEST_WAIT)
             self._violation_then = now.violation
-        close = now.violation <= tolerance and now.repair_cost <= tolerance * now.size
+        close = (
+            now.violation <= self._leeway * tolerance and now.repair_cost <= tolerance * now.size
+        )
         return due or close or self._proofs > 0, stalled or self._proofs > 0
 
     def decide(self, dual_value: float, least_along: Vector, hinted: Assessment) -> Verdict:
@@ -93,9 +98,8 @@ class Decider:
             or self._error(self._now) <= self._error(self._best[1])
         ):
             self._best = now
-        return Verdict(
-            status, self._check(*now), self._check(*self._best), better, proof, shortfall
-        )
+        checks = self._check(*now), self._check(*self._best)
+        return Verdict(status, *checks, better, proof, shortfall, self._best[1].size)
 
     def _is_worth_offering(self, error: float) -> bool:
         (round, before), tolerance = self._offered, self._settings.tolerance
@@ -105,7 +109,7 @@ class Decider:
         return self._repairs and later and self._round >= FIRST_TRY and error <= NEARLY * tolerance
 
     def _error(self, plan: Assessment) -> float:
-        return max(plan.gap(self.lower), plan.violation)
+        return max(plan.gap(self.lower), plan.violation / self._leeway)
 
     def _check(self, round: int, plan: Assessment) -> Check:
         gap = plan.gap(self.lower)

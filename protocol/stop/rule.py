@@ -54,7 +54,7 @@ from peerwatt.protocol.stop.certificate import (
 )
 from peerwatt.protocol.stop.consensus import ConsensusCertificate
 from peerwatt.protocol.stop.coupled import CoupledCertificate
-from peerwatt.protocol.stop.decider import Decider
+from peerwatt.protocol.stop.decider import PROOF_MARGIN, Decider
 from peerwatt.protocol.stop.lines import LineCertificate
 from peerwatt.protocol.stop.verdict import Verdict
 
@@ -85,13 +85,15 @@ class StopRule:
         self.proof = NOTHING  # if infeasible: the direction that proved it
         self.reason = ""
         self._progress, self._waiting = progress, waiting
+        self._averaged = False  # whether this check is of the method's time average
 
     def run(self) -> Steps[str]:
         """Rounds and checks in turn, until there is a status."""
-        max_rounds = self.context.settings.max_rounds
+        max_rounds, averages = self.context.settings.max_rounds, self.method.averages
         while True:
-            for _ in range(min(CHECK_EVERY, max_rounds - self.round)):
+            for _ in range(min(CHECK_EVERY // (1 + averages), max_rounds - self.round)):
                 yield from self.step()
+            self._averaged = averages and self.round % CHECK_EVERY > 0 and self.round < max_rounds
             if status := (yield from self._check()):
                 return status
 
@@ -103,7 +105,8 @@ class StopRule:
     def our_sums(self) -> Steps[LocalSums]:
         """The certificate's sums, followed by whether we are waiting and the method's signals."""
         self.context.net.quick = self.certificate.local.quick
-        ours = yield from self.certificate.local_sums((yield from self.method.estimate()))
+        estimate = yield from (self.method.average if self._averaged else self.method.estimate)()
+        ours = yield from self.certificate.local_sums(estimate)
         self._certified = ours.sums.size
         return ours._replace(
             sums=np.concatenate([ours.sums, [self._waiting()], self.method.signals()])
@@ -124,6 +127,7 @@ class StopRule:
             minima[0] = certificate.bound(hint)
         if proving:
             minima[1:] = [certificate.local.min_along(v) for v in certificate.directions(hint)]
+            minima[1:] -= PROOF_MARGIN * np.abs(minima[1:])
         return minima.clip(NO_BOUND)
 
     def apply(self, verdict: Verdict, orders: Vector, point: Point, hint: Vector) -> str:
@@ -137,8 +141,10 @@ class StopRule:
         now, best = (
             each._replace(round=each.round + offset) for each in (verdict.now, verdict.best)
         )
-        self._progress.trace.append(now)
+        if verdict.status or not self._averaged:  # the trace shows the method's own iterates
+            self._progress.trace.append(now)
         self._progress.latest = best if verdict.status else now
+        self._progress.size = verdict.size
         if verdict.status in ("converged", "hurried"):
             self.method.settle(self.price)
         if verdict.status == "infeasible":

@@ -19,8 +19,9 @@ class Verdict:
     better_bound: bool = False  # this check's price gave the best lower bound so far
     proof: int = 0  # if infeasible: which direction proved it
     shortfall: float = 0.0  # if infeasible: by how much the limits fall short, at least
+    size: float = 0.0  # of the best plan's costs
 
-    SIZE = 13
+    SIZE = 14
 
     @property
     def best_is_now(self) -> bool:
@@ -29,13 +30,15 @@ class Verdict:
     def packed(self) -> Vector:
         head = STATUSES.index(self.status), self.best_is_now, self.better_bound
         checks = [_NO_GAP if each is None else each for each in (*self.now, *self.best)]
-        return np.array([*head, self.proof, self.shortfall, *checks], float)
+        return np.array([*head, self.proof, self.shortfall, *checks, self.size], float)
 
     @classmethod
     def unpacked(cls, values: Vector) -> "Verdict":
-        status, _, better_bound, proof, shortfall, *checks = values.tolist()
+        status, _, better_bound, proof, shortfall, *checks, size = values.tolist()
         now, best = (
             Check(int(round), objective, None if gap == _NO_GAP else gap, violation)
             for round, objective, gap, violation in np.reshape(checks, (2, -1)).tolist()
         )
-        return cls(STATUSES[int(status)], now, best, bool(better_bound), int(proof), shortfall)
+        return cls(
+            STATUSES[int(status)], now, best, bool(better_bound), int(proof), shortfall, size
+        )

@@ -77,7 +77,7 @@ def formulate_connected(
         if exact:
             mover = switching_mover(exact, preferences, unit)
         elif preferences.dislikes and isinstance(local, FastLocal):
-            mover = LocalMover(local.program, layout, preferences, unit)
+            mover = LocalMover(local.program, layout, preferences, unit, relaxed)
         return Task(
             "coupled",
             local,

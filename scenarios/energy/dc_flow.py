@@ -19,7 +19,7 @@ from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.models.device import Parameters
 from peerwatt.scenarios.owner import Formulation, Solver
 from peerwatt.scenarios.schema import Area, Line
-from peerwatt.scenarios.solving.general import solve
+from peerwatt.scenarios.solving.fast import FastLocal
 from peerwatt.scenarios.solving.model import (
     CVXPY_LOCK,
     Layout,
@@ -28,8 +28,9 @@ from peerwatt.scenarios.solving.model import (
     joined,
     unpacked,
 )
+from peerwatt.scenarios.solving.statements import solve
 
-ANGLE_WEIGHT = 0.3
+ANGLE_WEIGHT = 0.2
 TYPICAL_ANGLE = 0.02  # radians across a line
 IMBALANCE_NOISE = 1e-4  # a slot's imbalance below this fraction of the largest is not reported
 
@@ -76,6 +77,8 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
             slots=horizon.slots,
             link_sizes=link_sizes,
             flow_scale=np.repeat(np.ravel(per_unit), horizon.slots),
+            flow_limits=np.array([_tightest(area.line[k]) for _, k in ties]),
+            rating=_rating(local, layout),
             draw=draw,
             elapsed=horizon.elapsed or 0.0,
         )
@@ -87,6 +90,20 @@ def formulate_area(area: Area, devices: Devices) -> Formulation:
         diagnose=lambda: _imbalance(area, devices, [k for _, k in ties]),
     )
     return Formulation("lines", template, coupling, task, link_sizes)
+
+
+def _tightest(line: Line) -> float:
+    """The smaller of its bounds, leaving aside one of 0."""
+    return min((abs(each) for each in flow_range(line) if each), default=0.0)
+
+
+def _rating(local: Solver, layout: Layout) -> float:
+    if not isinstance(local, FastLocal):
+        return 0.0
+    program = local.program
+    ends = [end + program.details0 for end in program.D.span(program.low, program.high)]
+    sizes = np.abs([unpacked(layout, end)["power"] for end in ends])
+    return float(sizes.max(initial=0, where=np.isfinite(sizes)))
 
 
 def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
@@ -114,7 +131,8 @@ def _imbalance(area: Area, devices: Devices, ties: list[int]) -> str:
 
 
 def _weight(area: Area, line: Line) -> float:
-    return 0.0 if line.reactance is None else ANGLE_WEIGHT
+    """A strong line's angle counts for more, since an error in it drives a larger flow."""
+    return ANGLE_WEIGHT * math.sqrt(area.reactance / abs(line.reactance)) if line.reactance else 0.0
 
 
 def _flow_per_angle(area: Area, line: Line) -> float:

@@ -194,6 +194,10 @@ class Site(ProblemOwner):
     def _configured(self) -> Devices | None:
         return self.check_devices(self.first_ledger(1).own["devices"], self.first_window)
 
+    @property
+    def through_cvxpy(self) -> bool:
+        return self.public.algorithm.solver == "cvxpy"
+
     def kinds(self, thorough: bool) -> set[str]:
         if self.config.area:
             return {"lines"}

@@ -1,5 +1,6 @@
 """An agent of a general problem: coupled, min-max or consensus."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, SolverError
 from peerwatt.protocol.problem import Description, Point, Task, Vector
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.files.checking import within
@@ -15,6 +16,7 @@ from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
 from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver
 from peerwatt.scenarios.schema import check_id
 from peerwatt.scenarios.solving.model import (
+    CVXPY_LOCK,
     Layout,
     LocalModel,
     ModelTemplate,
@@ -24,8 +26,10 @@ from peerwatt.scenarios.solving.model import (
     unpacked,
 )
 from peerwatt.scenarios.solving.smooth import SmoothPart
+from peerwatt.scenarios.solving.statements import rescaling_for
 
 AT_FAULT_WEIGHT = 0.01  # a row with more weight in the proof of infeasibility is named as a cause
+FAR_OFF = 10.0  # times the typical row, or as many times smaller
 ROWS_NAMED = 10  # keeps that explanation short
 
 
@@ -47,6 +51,8 @@ class GeneralOwner(ProblemOwner):
     rows: Rows
     x: Any = None  # the variable of a consensus problem
     common: tuple[Any, ...] = ()
+    solver: str = "auto"
+    factors: Vector | None = None  # by which each coupled row is multiplied; see `_row_factors`
 
     def __post_init__(self) -> None:
         agent = self.agent
@@ -76,6 +82,10 @@ class GeneralOwner(ProblemOwner):
         if self.x is not None and (other := [v for v in self.variables if v is not self.x]):
             raise InputError(f"it uses {other[0].name()}; a consensus problem has the one variable")
 
+    @property
+    def through_cvxpy(self) -> bool:
+        return self.solver == "cvxpy"
+
     def kinds(self, thorough: bool) -> set[str]:
         if self.x is None:
             return {"coupled", "min-max"} if self.rows.terms == sum(self.rows) else {"coupled"}
@@ -99,15 +109,18 @@ class GeneralOwner(ProblemOwner):
                     self.common,
                     agent.constraints,
                     joined(self._blocks),
+                    self.through_cvxpy,
                 )
-                local.scales = smooth.scales()
+                alone = local.respond(np.zeros(self.x.size + coupling.size))
+                local.scales = smooth.scales(alone and alone.use[: self.x.size])
 
             def describe(point: Point, price: Vector) -> Description:
                 values = [point.use] if smooth else unpacked(layout, point.details).values()
                 names = [each.name() for each in ([self.x] if smooth else self.variables)]
                 named = {name: value.tolist() for name, value in zip(names, values, strict=True)}
                 details = {"cost": point.cost, "values": named}
-                return Description(point.use, price[price.size - coupling.size :], details)
+                prices = price[price.size - coupling.size :] * self._factors
+                return Description(point.use / self._factors, prices, details)
 
             return Task(
                 form,
@@ -121,16 +134,30 @@ class GeneralOwner(ProblemOwner):
 
         return Formulation(form, template, coupling, task, {})
 
+    def row_sizes(self) -> Vector:
+        """How large its coupled rows are, at a point of typical size."""
+        with CVXPY_LOCK, suppress(SolverError):
+            if scaled := rescaling_for(self._cost, self.agent.constraints, self.variables):
+                return scaled.sizes(joined(self._blocks))
+        return np.zeros(sum(self.rows))
+
+    @property
+    def _factors(self) -> Vector | float:
+        return 1.0 if self.factors is None else self.factors
+
     def _build(self) -> LocalModel:
-        constraints, use = [*self.agent.constraints, *self.common], []
+        epigraphs, use, start = [], [], 0
         for block in self._blocks:
+            if self.factors is not None:
+                block = cp.multiply(self.factors[start : (start := start + block.size)], block)
             # `use` must be affine, so a convex row is replaced by its epigraph variable.
             use.append(block if block.is_affine() else cp.Variable(block.size))
-            constraints += [] if block.is_affine() else [block <= use[-1]]
+            epigraphs += [] if block.is_affine() else [block <= use[-1]]
+        constraints = [*self.agent.constraints, *self.common, *epigraphs]
         if self.x is not None:
-            return LocalModel(self._cost, constraints, joined([self.x, *use]))
+            return LocalModel(self._cost, constraints, joined([self.x, *use]), epigraphs=epigraphs)
         outputs = {str(variable.id): variable for variable in self.variables}
-        return LocalModel(self._cost, constraints, joined(use), outputs)
+        return LocalModel(self._cost, constraints, joined(use), outputs, epigraphs=epigraphs)
 
     def _explain(self, direction: Vector, shortfall: float) -> str:
         names = [
@@ -145,6 +172,8 @@ class GeneralOwner(ProblemOwner):
         if not at_fault:
             return "the agents' constraints have no point in common"
         listed = ", ".join(at_fault[:ROWS_NAMED])
+        if self.factors is not None:
+            shortfall /= np.abs(coupled * self.factors).max()
         return f"the coupled constraints {listed} are missed by at least {shortfall:.4g}"
 
 
@@ -180,4 +209,22 @@ def general_owners(problem: Problem) -> dict[str, GeneralOwner]:
                     )
             if len({variable.name() for variable in owner.variables}) < len(owner.variables):
                 raise InputError("two of its variables have the same name")
+    if x is None and sum(rows) > max(rows.terms, 1):
+        factors = _row_factors(sum(each.row_sizes() for each in owners.values()), rows.terms)
+        for owner in owners.values():
+            owner.factors = factors
     return owners
+
+
+def _row_factors(sizes: Any, terms: int) -> Vector | None:
+    """Rows may be in any units, but the methods weigh them alike. So those far off are scaled.
+
+    The terms of a maximum keep their size, since it is the objective's.
+    """
+    known = sizes > 0
+    if not known.any():
+        return None
+    typical = sizes[:terms].max(initial=0) or np.exp(np.log(sizes[known]).mean())
+    factors: Vector = np.where(known, typical / np.where(known, sizes, 1), 1)
+    factors[:terms] = 1
+    return factors if np.abs(np.log(factors)).max() > np.log(FAR_OFF) else None

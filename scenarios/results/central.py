@@ -4,11 +4,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from peerwatt.protocol.errors import InfeasibleError
+from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
 from peerwatt.scenarios.scenario import Scenario
-from peerwatt.scenarios.solving.general import billed
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, SWITCH, expression
+from peerwatt.scenarios.solving.statements import billed, rescaling_for
 
 TIME_LIMIT = 20.0  # seconds, for the search of on/off decisions
 
@@ -52,7 +52,19 @@ def search(
             return Central.exactly(None)
         if problem.is_mixed_integer():
             return solve_mixed(problem, seconds)
-        return Central.exactly(solve_convex(problem))
+        try:
+            return Central.exactly(solve_convex(problem))
+        except SolverError:
+            return Central.exactly(_rescaled_optimum(problem))
+
+
+def _rescaled_optimum(problem: Any) -> float | None:
+    cost = problem.objective.expr
+    if (scaled := rescaling_for(cost, problem.constraints, problem.variables())) is None:
+        return None
+    size, limits = scaled.size(cost), [scaled.constraint(each)[0] for each in problem.constraints]
+    found = solve_convex(cp.Problem(cp.Minimize(scaled.expression(cost) / size), limits))
+    return found and found * size
 
 
 def optimum(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> float | None:

@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.protocol.errors import SolverError
-from peerwatt.scenarios.solving.general import solve
 from peerwatt.scenarios.solving.model import is_integer
+from peerwatt.scenarios.solving.statements import is_linear, solve
 
 SEARCH_GAP = 1e-6  # relative; a search ends this near its bound
 
@@ -26,7 +26,7 @@ class Central(NamedTuple):
 
 
 def solve_convex(problem: Any) -> float | None:
-    status = solve(problem, prefer_simplex=problem.is_qp() and problem.objective.expr.is_pwl())
+    status = solve(problem, is_linear(problem))
     if status == cp.UNBOUNDED:
         raise SolverError("the central problem has no minimum; give every variable bounds")
     return float(problem.value) if status == cp.OPTIMAL else None

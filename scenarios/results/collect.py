@@ -1,5 +1,7 @@
 """Putting the agents' own reports together, after they have decided. It decides nothing."""
 
+import dataclasses
+from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,8 +11,9 @@ from msgspec.structs import replace
 from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.problem import PHASES, Vector
-from peerwatt.protocol.progress import Progress
+from peerwatt.protocol.progress import Check, Progress
 from peerwatt.protocol.state.ledger import Plan
+from peerwatt.protocol.stop.certificate import EXACT
 from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import Tariff, circuit_key, power_per_amp
@@ -27,6 +30,7 @@ from peerwatt.scenarios.results.fields import (
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 
+SEVERITY = {"converged": 0, "infeasible": 2}  # any other state is between them
 FULL = 1e-4  # a line within this part of its limit is named as full
 NOTICEABLE = 2  # tolerances; a smaller excess over a limit is the method's, and not the cars'
 
@@ -35,7 +39,12 @@ def collect(
     scenario: Scenario, reports: Mapping[str, Progress], seconds: float, bytes_sent: int
 ) -> Result:
     reports = {name: reports[name] for name in scenario.owners}
-    first = max(reports.values(), key=lambda report: len(report.trace))
+    first = _joined(
+        [
+            max((reports[name] for name in sorted(island)), key=lambda report: len(report.trace))
+            for island in sorted(scenario.graph.islands, key=min)
+        ]
+    )
     own_reasons = [report.own_reason for report in reports.values() if report.own_reason]
     plans = {name: report.proposal for name, report in reports.items() if report.proposal}
     planned = len(plans) == len(reports) and not first.sitting_out
@@ -76,6 +85,8 @@ def collect(
         trace=list(first.trace),
         best_effort=best_effort,
     )
+    result.price_margin = result.gap and result.gap * first.size
+    result.estimated = bool(latest and result.gap is not None and latest.violation > EXACT)
     site = next(iter(scenario.owners.values()))
     if isinstance(site, Site):
         horizon = site.horizon(next(iter(plans.values())).window if plans else site.first_window)
@@ -91,6 +102,32 @@ def collect(
                 result.objective -= export_premium(result)
             _warn_of_rates(result, horizon, plans)
     return result
+
+
+def _joined(islands: list[Progress]) -> Progress:
+    """The worst state and figures of any island, and the sum of their objectives."""
+    worst = max(islands, key=lambda each: (SEVERITY.get(each.state, 1), each.round))
+    others = [each.latest for each in islands if each is not worst and each.latest]
+    if not others:
+        return worst
+
+    def whole(check: Check) -> Check:
+        parts = [check, *others]
+        gaps = [each.gap for each in parts if each.gap is not None]
+        return Check(
+            check.round,
+            sum(each.objective for each in parts),
+            max(gaps) if len(gaps) == len(parts) else None,
+            max(each.violation for each in parts),
+        )
+
+    return dataclasses.replace(
+        worst,
+        round=max(each.round for each in islands),
+        size=sum(each.size for each in islands),
+        latest=worst.latest and whole(worst.latest),
+        trace=deque(map(whole, worst.trace)),
+    )
 
 
 def _add_grid(

@@ -114,6 +114,8 @@ class ResultFields(msgspec.Struct, kw_only=True):
     trace: list[Check] = []
     best_effort: bool = False
     hops: int | None = None
+    price_margin: float | None = None  # the most that leaving the plan could save at `price`
+    estimated: bool = False  # the plan misses a limit a little, so `gap` counts an estimate
 
     @property
     def converged(self) -> bool:

@@ -18,6 +18,7 @@ from peerwatt.scenarios.solving.program import Indices, Program, Triplets
 _EQUALITY = 5  # DAQP's code for it
 _SNAP = 1e-9  # an interior-point solution this close to a bound is moved onto it
 _FILL_TOLERANCE = 1e-9  # relative; an amount this far out of range is put down to rounding
+LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 MILP_OPTIONS = {
     "presolve": "on",
     "mip_rel_gap": 0.0,
@@ -36,6 +37,13 @@ class Region(NamedTuple):
     row_high: Vector
     low: Vector
     high: Vector
+
+    def capped(self, linear: Vector, most: float) -> "Region":
+        """With linear·x ≤ most."""
+        used = np.flatnonzero(linear)
+        row = Triplets(0 * used, used, linear[used], (1, linear.size))
+        rows = np.append(self.row_low, -np.inf), np.append(self.row_high, most)
+        return Region(self.A.above(row), *rows, self.low, self.high)
 
 
 class DenseQp:
@@ -112,8 +120,7 @@ class Lp:
             ("output_flag", False),
             ("threads", 1),
             ("presolve", "off"),
-            ("primal_feasibility_tolerance", 1e-9),
-            ("dual_feasibility_tolerance", 1e-9),
+            *LP_OPTIONS.items(),
         ):
             highs.setOptionValue(option, value)
         matrix, (rows, columns) = region.A, region.A.shape

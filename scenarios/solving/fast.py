@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError
-from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Turn, Vector
+from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Turn, Vector, Weight
 from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
 from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.general import GeneralLocal
@@ -29,7 +29,11 @@ def local_solver(template: ModelTemplate) -> tuple["FastLocal | GeneralLocal", L
         program = program.presolved()
     except InfeasibleError:
         raise InfeasibleError(template.diagnose()) from None
-    return FastLocal(template, program.equilibrated().showing_x()), layout
+    return program_solver(template, program.equilibrated().showing_x()), layout
+
+
+def program_solver(template: ModelTemplate, program: Program) -> "FastLocal":
+    return (CheckingLocal if template.through_cvxpy else FastLocal)(template, program)
 
 
 class FastLocal:
@@ -68,7 +72,7 @@ class FastLocal:
         for stale in ("_general", "_lp", "_qp", "_minimax"):
             vars(self).pop(stale, None)
 
-    def prox(self, shift: Vector, weight: float) -> Vector:
+    def prox(self, shift: Vector, weight: Weight) -> Vector:
         self._asked, self._last = (shift, weight), None
         residual = self._prox.solve(shift, weight)
         if residual is None:
@@ -207,6 +211,36 @@ class FastLocal:
             response = float((1 / self._curvature).sum()) / max(program.use0.size, 1)
         steepest = float((np.abs(program.q) + bend).max(initial=0))
         return Scales(power, _mean_of_nonzero(np.abs(program.q) + bend / 2), steepest, response)
+
+
+class CheckingLocal(FastLocal):
+    """For `solver = "cvxpy"`. The compiled program gives only the sizes, and cvxpy every step."""
+
+    @property
+    def quick(self) -> bool:
+        return False
+
+    def set_share(self, share: Coupling, power: float) -> None:
+        self._general.set_share(share, power)
+
+    def prox(self, shift: Vector, weight: Weight) -> Vector:
+        self._asked = shift, weight
+        return self._general.prox(shift, weight)
+
+    def minimax(self, offset: Vector) -> tuple[float, Vector]:
+        return self._general.minimax(offset)
+
+    def point(self) -> Point:
+        return self._general.point()
+
+    def respond(self, price: Vector) -> Point | None:
+        return self._general.respond(price)
+
+    def min_along(self, direction: Vector) -> float:
+        return self._general.min_along(direction)
+
+    def mend(self, turn: Turn) -> Point | None:
+        return self._general.mend(turn)
 
 
 def _mean_of_nonzero(values: Vector) -> float:

@@ -25,6 +25,8 @@ class LocalModel:
     use: Any  # an affine vector: what this agent adds to the coupling
     outputs: dict[str, Any] = field(default_factory=dict)  # affine; reported with the plan
     priced: dict[str, Any] = field(default_factory=dict)  # constraints whose multipliers we report
+    # Constraints f ≤ t among the others, where t has no upper bound and so no size of its own.
+    epigraphs: list[Any] = field(default_factory=list)
 
     @property
     def layout(self) -> Layout:
@@ -46,6 +48,7 @@ class ModelTemplate:
     parameters: dict[str, Any] = field(default_factory=dict)
     key: Hashable | None = None
     power: float | None = None  # a typical use, where the bounds would mislead
+    through_cvxpy: bool = False  # whether every solve is to go through `Problem.solve`
     # Explains why its constraints cannot be met. It is called only if they cannot.
     diagnose: Callable[[], str] = lambda: "its constraints contradict each other"
 

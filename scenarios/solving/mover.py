@@ -16,11 +16,12 @@ import numpy as np
 from peerwatt.protocol.errors import InfeasibleError, InputError, SolverError
 from peerwatt.protocol.problem import Point, Turn, Vector
 from peerwatt.scenarios.solving.backends import Lp, Milp, Region, Search
+from peerwatt.scenarios.solving.checking_backends import CheckingLp, CheckingMilp
 from peerwatt.scenarios.solving.compiler import compile_template
-from peerwatt.scenarios.solving.fast import FastLocal
+from peerwatt.scenarios.solving.fast import FastLocal, program_solver
 from peerwatt.scenarios.solving.model import SWITCH, Layout, LocalModel, ModelTemplate, unpacked
 from peerwatt.scenarios.solving.piecewise import COST, ROUNDING, UNTIDINESS, Piecewise, typical
-from peerwatt.scenarios.solving.program import Program, Triplets
+from peerwatt.scenarios.solving.program import Program
 
 # A search ends after this many nodes, or within this part of what a typical use costs in a slot.
 NODES, CLOSE_ENOUGH = 1, 1e-3
@@ -61,7 +62,9 @@ def switching_mover(template: ModelTemplate, preferences: Preferences, unit: flo
             "of squares; give the others an agent of their own"
         )
     try:
-        mover = LocalMover(program.presolved().equilibrated(), layout, preferences, unit, template)
+        mover = LocalMover(
+            program.presolved().equilibrated(), layout, preferences, unit, template, True
+        )
         mover.find_first()
     except InfeasibleError:
         raise InfeasibleError("no on/off decisions keep its own limits") from None
@@ -77,13 +80,15 @@ class LocalMover:
         layout: Layout,
         preferences: Preferences,
         unit: float,
-        template: ModelTemplate | None = None,
+        template: ModelTemplate,
+        switches: bool = False,
     ) -> None:
-        """With a `template` it has switches. Without, `program` must show its variables."""
-        self._template, self._unit = template, unit
-        self.switches = template is not None
+        """Without `switches`, `program` must show its variables."""
+        self._template, self._unit, self.switches = template, unit, switches
+        self._lp = CheckingLp if template.through_cvxpy else Lp
+        self._milp = CheckingMilp if template.through_cvxpy else Milp
         self.rigid, self.curtails = preferences.rigid, preferences.curtails
-        self._program = program = program.showing_x() if template else program
+        self._program = program = program.showing_x() if switches else program
         rows = unpacked(layout, np.arange(float(program.details0.size)))
         self._rows = {name: each.astype(int).ravel() for name, each in rows.items()}
         self._weights, self._lateness, self._targets, self._kept = np.zeros((4, program.D.shape[0]))
@@ -96,15 +101,15 @@ class LocalMover:
         is_switch = np.zeros(program.D.shape[0], bool)
         for name, at in self._rows.items():
             is_switch[at] = name.endswith(SWITCH)
-        switches = program.D.select(is_switch)
+        shown = program.D.select(is_switch)
         settled = program.details0[is_switch]  # by the presolve, where a row has no variable
         if (np.abs(settled - settled.round()) > WHOLE).any():
             raise InfeasibleError
-        self._is_integer = np.isin(np.arange(program.q.size), switches.column)
+        self._is_integer = np.isin(np.arange(program.q.size), shown.column)
         self._integer = np.flatnonzero(self._is_integer)
         # In these variables a switch counts whole numbers, and all else is about 1.
         self._scale = np.full(program.q.size, unit)
-        self._scale[switches.column] = 1 / switches.value
+        self._scale[shown.column] = 1 / shown.value
         self._start: Vector | None = None  # the last solution
 
     @property
@@ -132,7 +137,6 @@ class LocalMover:
 
     def fixed(self, point: Point) -> FastLocal:
         template, program, x = self._template, self._program, self._variables(point)
-        assert template is not None
         if x is None:  # cvxpy found this plan, with the switches of our last one
             assert self._start is not None
             x = self._start[: program.q.size]
@@ -145,7 +149,8 @@ class LocalMover:
             return model
 
         held = ModelTemplate(build, template.parameters, power=self._unit)
-        return FastLocal(held, self._holding(x).equilibrated())
+        held.through_cvxpy = template.through_cvxpy
+        return program_solver(held, self._holding(x).equilibrated())
 
     def bound(self, price: Vector) -> float:
         program = self._scaled
@@ -157,7 +162,7 @@ class LocalMover:
 
     def tidy(self, point: Point, turn: Turn, leeway: float = 0.0) -> Point:
         program, x = self._scaled, self._variables(point)
-        if x is None or not x.size:
+        if not program.q.size or (x is None and (x := self._recovered(point)) is None):
             return point
         # A strictly convex cost has no ties.
         program = program.fixing(np.isin(np.arange(x.size), program.P.column), x)
@@ -174,22 +179,14 @@ class LocalMover:
         cost, untidiness, leeway = cost / size, untidiness / self._unit, leeway / size
 
         def with_switches_of(x: Vector) -> Vector | None:
-            lp, switches = Lp(region), x[self._integer].round()
+            lp, switches = self._lp(region), x[self._integer].round()
             lp.set_bounds(self._integer, switches, switches)
-            if (cheapest := lp.solve(cost)) is None:
-                return None
-            lp.cap(cost, cost @ cheapest + leeway)
-            tidiest = lp.solve(untidiness)
-            return cheapest if tidiest is None else tidiest
+            return _in_order(lp, cost, untidiness, leeway)
 
         if (tidied := with_switches_of(x)) is None:
             return point
         if self._integer.size and untidiness.any():
-            self._start, most = tidied, np.array([cost @ tidied + leeway])
-            used = np.flatnonzero(cost)
-            row = Triplets(0 * used, used, cost[used], (1, cost.size))
-            rows = np.append(region.row_low, -np.inf), np.append(region.row_high, most)
-            capped = Region(region.A.above(row), *rows, region.low, region.high)
+            self._start, capped = tidied, region.capped(cost, cost @ tidied + leeway)
             found = self._search(capped, untidiness, NODES, unit=LATENESS).x
             self._start = tidied = tidied if found is None else found
         return self._point(tidied)
@@ -214,6 +211,21 @@ class LocalMover:
         x: Vector = point.details[point.details.size - self._scale.size :] / self._scale
         return x
 
+    def _recovered(self, point: Point) -> Vector | None:
+        """The variables nearest to a plan that came from cvxpy, and then the cheapest such."""
+        program, size = self._scaled, point.details.size
+        if size != program.details0.size - program.q.size:
+            return None
+        problem = Piecewise(program, self._unit)
+        shown = program.D.select(np.arange(program.details0.size) < size).above(program.U)
+        off = np.append(program.details0[:size] - point.details, program.use0 - point.use)
+        for sign in (1, -1):
+            matrix = shown._replace(value=sign * shown.value)
+            problem.add_hinges(UNTIDINESS, matrix, sign * off, np.ones(off.size))
+        cost, apart = problem.costs
+        x = _in_order(self._lp(problem.region), apart / self._unit, cost / typical(cost))
+        return None if x is None else x[: program.q.size]
+
     def _in_turn(self, program: Program, turn: Turn, use_now: Vector | None) -> Piecewise:
         problem = Piecewise(program, self._unit)
         problem.add_turn(turn, use_now, WASTE)
@@ -225,7 +237,7 @@ class LocalMover:
         if not cost.size:  # the presolve has decided everything
             return Search(cost, 0.0)
         unit = unit or typical(cost)
-        cost, integer, lp = cost / unit, self._integer, Lp(region)
+        cost, integer, lp = cost / unit, self._integer, self._lp(region)
 
         def held(switches: Vector) -> Vector | None:
             if (
@@ -244,7 +256,7 @@ class LocalMover:
         if best is not None and relaxed is not None and cost @ (best - relaxed) <= CLOSE_ENOUGH:
             return Search(best, float(cost @ relaxed) * unit)
         start = None if best is None else best[integer].round()
-        x, bound = Milp(region, integer).search(cost, start, nodes, CLOSE_ENOUGH)
+        x, bound = self._milp(region, integer).search(cost, start, nodes, CLOSE_ENOUGH)
         x = None if x is None else held(x[integer].round())
         if x is not None and (best is None or cost @ x < cost @ best):
             best = x
@@ -269,3 +281,14 @@ class LocalMover:
         left = self._holding(x)
         variables = left.D.select(np.arange(left.D.shape[0]) >= left.D.shape[0] - x.size)
         return left.at(variables.transposed_times(x * self._scale))
+
+
+def _in_order(
+    lp: Lp | CheckingLp, first: Vector, then: Vector, leeway: float = 0.0
+) -> Vector | None:
+    """The best by `then` among those within `leeway` of the best by `first`."""
+    if (best := lp.solve(first)) is None:
+        return None
+    lp.cap(first, float(first @ best) + leeway)
+    found = lp.solve(then)
+    return best if found is None else found

@@ -113,7 +113,13 @@ class Program:
 
     def at(self, x: Vector) -> Point:
         x = np.minimum(np.maximum(x, self.low), self.high)
-        return Point(self.cost(x), self.U.times(x) + self.use0, self.D.times(x) + self.details0)
+        cost = self.cost(x)
+        if self.row_low.size and self.q.any():
+            # A solver misses rows by a hair, which a very steep cost would turn into a gain.
+            rows = self.A.times(x)
+            missed = np.maximum(rows - self.row_high, self.row_low - rows).max()
+            cost += float(np.abs(self.q).max() * max(missed, 0))
+        return Point(cost, self.U.times(x) + self.use0, self.D.times(x) + self.details0)
 
     def showing_x(self) -> "Program":
         """With the variables after the details, so that a `Point` can be taken up again."""

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from peerwatt.protocol.coupling import Coupling
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.problem import Vector, Weight
 from peerwatt.scenarios.solving.backends import DenseQp, Region, SparseQp
 from peerwatt.scenarios.solving.program import Mask, Program, Triplets
 
@@ -52,7 +52,8 @@ class Prox:
         self._pull = 0.0 if self._definite() else PROXIMAL
         self._dense = count <= MAX_DENSE
         matrix = self._residual.dense() if self._dense else self._residual.sparse()
-        self._forward, self._back = matrix * unit, matrix.T / unit
+        self._forward, self._transposed = matrix * unit, matrix.T / unit
+        self._back, self._relative = self._transposed, np.ones(np.count_nonzero(live))
         self._live_use0 = program.use0[live]
         self._x = np.clip(np.zeros(count), self._region.low, self._region.high)
         self._solver: DenseQp | SparseQp | None = None
@@ -62,9 +63,9 @@ class Prox:
     def x(self) -> Vector:
         return self._x[: self._own] * self._unit
 
-    def solve(self, shift: Vector, weight: float) -> Vector | None:
+    def solve(self, shift: Vector, weight: Weight) -> Vector | None:
         """The residual, or None if the solver failed."""
-        if weight != self._weight:
+        if weight is not self._weight:
             self._reweigh(weight)
         live = self._live
         if self._solver:
@@ -88,12 +89,21 @@ class Prox:
         residual[live] = moving
         return residual
 
-    def _reweigh(self, weight: float) -> None:
-        """The objective is divided by the weight, so an LP's Hessian never changes."""
-        self._weight = weight
+    def _reweigh(self, given: Weight) -> None:
+        """The objective is divided by the typical weight, so an LP's Hessian seldom changes."""
+        self._weight, relative = given, np.ones(self._relative.size)
+        if isinstance(given, np.ndarray):
+            given = given if self._live is None else given[self._live]
+            weight = float(np.exp(np.log(given).mean())) if given.size else 1.0
+            relative = given / weight
+        else:
+            weight = given
+        if changed := not np.array_equal(relative, self._relative):
+            rows = np.diag(relative) if self._dense else scipy.sparse.diags(relative)
+            self._back, self._relative = self._transposed @ rows, relative
         self._base = self._linear / weight + self._back @ self._live_use0
         count = self._x.size
-        if not count or (self._solver and not self._square.value.size):
+        if not count or (self._solver and not (changed or self._square.value.size)):
             return
         gram = self._back @ self._forward
         if self._dense:

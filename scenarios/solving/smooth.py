@@ -15,8 +15,9 @@ from peerwatt.scenarios.solving.fast import local_solver
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, joined
 
 MAX_PROBED = 50  # variables; extracting a quadratic takes one slow cvxpy gradient for each
-FAR = 1e4  # the set's extent is found by projecting the points ±FAR onto it
-UNBOUNDED = 1e3 * 9  # a projection that stays this far out means that the set is unbounded there
+FAR = 1e4  # the set's extent is found by projecting points this many times too far out
+UNBOUNDED = 0.9  # of that; a projection that stays this far out finds the set unbounded there
+NEGLIGIBLE = 1e-7  # a smaller x is the solver's noise
 DISTINCT = 1e-9  # two closer points are too close to measure a curvature
 
 
@@ -80,12 +81,13 @@ class SmoothPart:
         common: Sequence[Any],
         private: Sequence[Any],
         coupled: Any,
+        through_cvxpy: bool = False,
     ) -> None:
         self.size: int = x.size
         self._x, self._private, self._gradient = x, private, gradient
         self._cost, self._coupled = Function(x, joined([cost])), Function(x, coupled)
-        self._common = _projector(x, common)
-        self._own = _projector(x, [*common, *private]) if private else self._common
+        self._common = _projector(x, common, through_cvxpy)
+        self._own = _projector(x, [*common, *private], through_cvxpy) if private else self._common
 
     def value(self, x: Vector) -> float:
         return float(self._cost.value(x)[0])
@@ -110,10 +112,16 @@ class SmoothPart:
     def coupled_values(self, x: Vector) -> Vector:
         return self._coupled.value(x)
 
-    def scales(self) -> Scales:
-        """Estimate size, slope and curvature from two far-apart points of the agent's set."""
-        ends = [self.project_own(np.full(self.size, far)) for far in (-FAR, FAR)]
-        ends = [end if np.abs(end).max() < UNBOUNDED else end / FAR for end in ends]
+    def scales(self, alone: Vector | None) -> Scales:
+        """Estimate size, slope and curvature from two far-apart points of the agent's set.
+
+        `alone` is its own best x, which gives the size where the set is unbounded.
+        """
+        size = 0.0 if alone is None else float(np.abs(alone).max())
+        size = size if size > NEGLIGIBLE else 1.0
+        far = FAR * max(size, 1.0)
+        ends = [self.project_own(np.full(self.size, each)) for each in (-far, far)]
+        ends = [end if np.abs(end).max() < UNBOUNDED * far else end * size / far for end in ends]
         one, other = (self.project_own(0.9 * a + 0.1 * b) for a, b in (ends, ends[::-1]))
         apart = float(np.linalg.norm(one - other))
         power = float(np.abs(ends).mean())
@@ -142,11 +150,10 @@ class SmoothPart:
         return Function(self._x, joined(rows))
 
 
-def _projector(x: Any, constraints: Sequence[Any]) -> Local | None:
+def _projector(x: Any, constraints: Sequence[Any], through_cvxpy: bool) -> Local | None:
     if not constraints:
         return None
-    local, _ = local_solver(
-        ModelTemplate(lambda _: LocalModel(0.0, list(constraints), x), power=1.0)
-    )
+    model = LocalModel(0.0, list(constraints), x)
+    local, _ = local_solver(ModelTemplate(lambda _: model, power=1.0, through_cvxpy=through_cvxpy))
     local.set_share(Coupling.between(NOTHING, NOTHING), 1.0)
     return local

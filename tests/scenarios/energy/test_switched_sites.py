@@ -63,7 +63,7 @@ def judge(seed):
         assert optimum is None
     elif status != "not-converged":
         cost, gap = player.cost_of(result), result["gap"]
-        assert (gap <= 1e-4) == (status == "converged")
+        assert (gap <= 1e-4 and not result["estimated"]) == (status == "converged")
         # The guarantees' floor for costs that cancel, and the 1e-5 to which the oracle searches.
         moved = sum(abs(power) for agent in result["agents"].values() for power in agent["power"])
         gross = 0.4 * moved + sum(abs(agent["cost"]) for agent in result["agents"].values())
