@@ -12,7 +12,7 @@ from peerwatt.protocol.state import series, shared
 from peerwatt.protocol.state.series import MAX_NAMES, Copy, Finite
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
-NO_POWER = 1e100  # stands for ∞ in the search for the smallest agent, which skips idle ones
+NO_POWER = 1e100  # stands for ∞ in the search for the least of a size, which skips those of 0
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Sizes:
     steepest: float  # the largest marginal cost that any agent has
     response: float  # the sum of the agents' `Scales.response`
     first_price: Vector
+    modest_price: float  # the typical one, or without a tariff the cheapest agent's
 
 
 class Census(msgspec.Struct, frozen=True):
@@ -52,6 +53,7 @@ class Census(msgspec.Struct, frozen=True):
     drawn: dict[int, Finite]  # the mean power in those past slots that everyone has a record of
     # The largest or smallest:
     steepest: Finite
+    cheapest: Finite
     least: Finite
     most: Finite
     height: Count  # of the tree
@@ -75,6 +77,7 @@ class Census(msgspec.Struct, frozen=True):
         fields |= {key: max(ours[key], theirs[key]) for key in _LARGEST}
         return type(self)(
             **fields,
+            cheapest=min(self.cheapest, other.cheapest),
             least=min(self.least, other.least),
             groups={
                 key: self.groups.get(key, 0) + other.groups.get(key, 0)
@@ -114,7 +117,9 @@ class Census(msgspec.Struct, frozen=True):
         elif self.priced and task.slots:  # on an island, the generators set the price
             first[coupling.upper == coupling.lower] = price
         least, most = min(self.least, power), max(self.most, power)
-        return Sizes(self.agents, power, least, most, price, self.steepest, self.response, first)
+        modest = price if coupling.buy.any() or coupling.peak else min(self.cheapest, price)
+        prices = price, self.steepest, self.response, first, modest
+        return Sizes(self.agents, power, least, most, *prices)
 
 
 _SUMMED = ["agents", "present", "reached", "differing", "response"]
@@ -131,6 +136,7 @@ def scale_fields(own: Scales) -> dict[str, Any]:
         "priced": int(own.price > 0),
         "log_price": math.log(own.price or 1),
         "steepest": float(own.steepest),
+        "cheapest": float(own.price or NO_POWER),
         "least": float(own.power or NO_POWER),
         "most": float(own.power),
     }

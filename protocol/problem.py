@@ -12,6 +12,9 @@ from peerwatt.protocol.coupling import Vector as Vector
 
 NOTHING: Vector = np.zeros(0)
 PHASES = (1, 2, 3)
+# A proof of infeasibility must hold even if each agent's minimum is too high by this part of the
+# power in it. That is a hundred times the local solvers' tolerance.
+PROOF_MARGIN = 1e-7
 Weight = float | Vector  # one for all rows, or one for each
 
 # coupled: the uses are summed. lines: each link has rows of its own, which must cancel.
@@ -67,7 +70,7 @@ class Local(Protocol):
         """argmin cost + price·use, or None if that is unbounded."""
 
     def min_along(self, direction: Vector) -> float:
-        """min direction·use."""
+        """min direction·use, less `PROOF_MARGIN` and whatever else its solver leaves in doubt."""
 
     def mend(self, turn: "Turn") -> Point | None:
         """Its cheapest plan among those with the least overload. None if it finds none.

@@ -17,7 +17,8 @@ def edge_scenario(seed):
     """The scenario in plain units, and the factors of its powers and prices for a run."""
     rng = random.Random(f"edge {seed}")
     made = rng.choice([site, site, site, circuit, island, lines])(rng)
-    return made, rng.choice([1, 1, 1e-4, 1e3, 1e6]), rng.choice([1, 1, 1e-4, 1e3, 1e6])
+    power, money = (rng.choice([1, 1, 1e-4, 1e3, 1e6]) for _ in range(2))
+    return made, power, min(money, 1e6 / power)  # a scenario takes no number above 1e12
 
 
 def near(rng, value):

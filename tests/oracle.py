@@ -171,7 +171,8 @@ class Oracle:
             taken, limits = taken - untaken, [*limits, untaken <= least * (keys["energy"] > 0)]
         missing = keys["energy"] - taken * self.hours * keys.get("efficiency", 1)
         if "shortfall_cost" in keys and not self.is_peak:
-            return power, keys["shortfall_cost"] * missing, [*limits, missing >= 0]
+            short = cp.Variable(nonneg=True)  # a steep cost must not be a difference of huge ones
+            return power, keys["shortfall_cost"] * short, [*limits, missing == short]
         return power, 0, [*limits, missing == 0]
 
     def battery(self, keys):

@@ -16,7 +16,7 @@ The far end blends what we sent in the same way, so we know its z too. Both ends
 h = (z + T)/2 into l = (h + h_far)/(2ρ) and y = (h − h_far)/2 without another message. A restart
 also moves the penalty ρ toward ‖Δy‖/‖Δl‖, at which prices and transfers settle equally fast.
 
-One ρ cannot suit a row whose price has far to climb and also a row whose transfers have far to move.
+One ρ cannot suit both a row whose price has far to climb and one whose transfers have far to move.
 So each row has a penalty of its own, ρ times its `shape`, which a restart moves by the same rule.
 
 What always holds: both ends of a link use the same penalties, and all restart in the same round.

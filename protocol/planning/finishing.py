@@ -131,6 +131,10 @@ class Finishing:
                 best = yield from appraiser.appraise(best.point)
                 if appraiser.proves(best):
                     return "converged", best
+        if status == "not-converged" and not best and self._rule.context.repairs:
+            plan = yield from appraiser.appraise(self._offered().point)
+            if (plan := (yield from self._repair(appraiser.task.local).run(plan))).is_exact:
+                return "converged" if appraiser.proves(plan) else status, plan
         return status, best
 
     def _repair(self, local: Local) -> Repair:

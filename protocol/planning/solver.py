@@ -18,8 +18,7 @@ from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.messaging.rounds import Steps, Work
 from peerwatt.protocol.problem import NOTHING, Point, Task, Vector
 from peerwatt.protocol.progress import Progress
-from peerwatt.protocol.stop.certificate import NO_BOUND
-from peerwatt.protocol.stop.decider import PROOF_MARGIN
+from peerwatt.protocol.stop.certificate import NO_BOUND, SOLVER_NOISE
 from peerwatt.protocol.stop.pipeline import Pipeline
 from peerwatt.protocol.stop.rule import StopRule
 
@@ -85,8 +84,7 @@ class EpochSolver:
         if not direction.size:
             return ""
         least = yield from context.net.solve(context.task.local.min_along, direction)
-        least -= PROOF_MARGIN * abs(least)
-        margin = PROOF_MARGIN * sizes.power * sizes.agents
+        margin = SOLVER_NOISE * sizes.power * sizes.agents
         if context.tree.is_root:
             least -= context.coupling.support(direction) + margin
         (shortfall,) = yield from context.tree.total(np.array([max(least, NO_BOUND)]))
@@ -147,7 +145,8 @@ class EpochSolver:
         )
         # The limits that the proof names will have a price like the penalties, so we start there.
         proof = self.recall.get("proof", context, np.zeros(coupling.size))
-        first_price = context.sizes.first_price + (TYPICAL * worth * proof if proof.size else 0.0)
+        price = TYPICAL * worth
+        first_price = context.sizes.first_price + (price * proof if proof.size else 0.0)
         settings = context.settings
         rounds = min(settings.max_rounds, BEST_EFFORT_ROUNDS)
         memory = self.recall.memories.setdefault("best effort", {})
@@ -156,7 +155,7 @@ class EpochSolver:
             task=task,
             coupling=coupling,
             settings=type(settings)(settings.name, settings.tolerance, rounds),
-            sizes=replace(context.sizes, price=TYPICAL * worth, first_price=first_price),
+            sizes=replace(context.sizes, price=price, modest_price=price, first_price=first_price),
             patience=URGENT_BEST_EFFORT_ROUNDS if self.urgent else np.inf,
             memory=memory,
             warm=bool(memory),

@@ -15,7 +15,7 @@ DIRECTIONS = 3  # how many proofs of infeasibility are tried at once
 # Gaps and violations are relative, so each needs a size that cannot shrink to nothing.
 # Where costs and earnings cancel, the size of the costs is this part of their absolute sum.
 GROSS_COST_FLOOR = 1e-2
-# Where nothing costs anything, it is this part of the energy moved, at a typical price.
+# Where nothing costs anything, it is this part of the energy moved, at a modest price.
 PRICED_ENERGY_FLOOR = 1e-3
 # Where nothing moves either, we count this part of the smallest agent's power in every slot. That
 # keeps the size well above the local solvers' errors.
@@ -87,7 +87,7 @@ class Certificate(ABC):
         """The objective's own size, unless its parts all but cancel or nothing costs anything."""
         sizes = self.context.sizes
         moved = max(gross_use, IDLE_ENERGY_FLOOR * sizes.least * (self.context.task.slots or 1))
-        floors = GROSS_COST_FLOOR * gross_cost, PRICED_ENERGY_FLOOR * sizes.price * moved
+        floors = GROSS_COST_FLOOR * gross_cost, PRICED_ENERGY_FLOOR * sizes.modest_price * moved
         return max(abs(objective), *floors)
 
     def sizes_of_rows(self, moved: Vector) -> Vector:

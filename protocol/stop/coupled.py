@@ -63,9 +63,10 @@ class CoupledCertificate(Certificate):
         )
         priced /= np.abs(priced).max(initial=0) or 1.0
         directions = np.array([along, np.sign(along) * (np.abs(along) > AT_FAULT), priced])
+        energy = gross[: self.context.task.slots or None].sum()  # later blocks count it again
         return Assessment(
             objective=objective,
-            size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), gross.sum()),
+            size=self.size_of_costs(objective, sums[1] + np.abs(bills).sum(), energy),
             violation=float((missed / moved).max(initial=0)),
             repair_cost=float(repair @ missed),
             excess=float(missed.sum()),

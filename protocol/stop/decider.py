@@ -5,7 +5,7 @@ import math
 from peerwatt.protocol.algorithms.method import Context
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.progress import Check
-from peerwatt.protocol.stop.certificate import EXACT, NO_BOUND, Assessment
+from peerwatt.protocol.stop.certificate import EXACT, NO_BOUND, SOLVER_NOISE, Assessment
 from peerwatt.protocol.stop.verdict import Verdict
 
 # A bound costs every agent a solve. While the limits are far from met it only feeds the trace, so
@@ -14,9 +14,6 @@ LONGEST_WAIT = 100
 # A feasible problem's violation keeps shrinking. If more than this part of it is left after one
 # such wait, a proof of infeasibility is worth a try.
 STALLED = 0.5
-# A proof must hold even if each agent's minimum is wrong by this part of itself, and of a typical
-# power. That is a hundred times the local solvers' tolerance.
-PROOF_MARGIN = 1e-7
 # The first proof may understate the shortfall by far. We wait for one that accounts for this part
 # of the violation, but for no more than `MAX_PROOFS` proofs.
 SHARP_PROOF, MAX_PROOFS = 0.98, 4
@@ -77,7 +74,7 @@ class Decider:
             self.lower = lower
         margins = least_along - hinted.allowed
         proof = int(margins.argmax())
-        proven = margins[proof] > PROOF_MARGIN * self._sizes.power * self._sizes.agents
+        proven = margins[proof] > SOLVER_NOISE * self._sizes.power * self._sizes.agents
         self._proofs += proven
         sharp = margins[proof] >= SHARP_PROOF * now.excess
         status = "not-converged" if ran_out else "hurried" if last else ""

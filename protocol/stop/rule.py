@@ -54,7 +54,7 @@ from peerwatt.protocol.stop.certificate import (
 )
 from peerwatt.protocol.stop.consensus import ConsensusCertificate
 from peerwatt.protocol.stop.coupled import CoupledCertificate
-from peerwatt.protocol.stop.decider import PROOF_MARGIN, Decider
+from peerwatt.protocol.stop.decider import Decider
 from peerwatt.protocol.stop.lines import LineCertificate
 from peerwatt.protocol.stop.verdict import Verdict
 
@@ -127,7 +127,6 @@ class StopRule:
             minima[0] = certificate.bound(hint)
         if proving:
             minima[1:] = [certificate.local.min_along(v) for v in certificate.directions(hint)]
-            minima[1:] -= PROOF_MARGIN * np.abs(minima[1:])
         return minima.clip(NO_BOUND)
 
     def apply(self, verdict: Verdict, orders: Vector, point: Point, hint: Vector) -> str:

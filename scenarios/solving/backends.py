@@ -115,6 +115,7 @@ class Lp:
     """HiGHS's simplex, which starts from the last basis."""
 
     def __init__(self, region: Region) -> None:
+        self._region = region
         self._highs = highs = highspy.Highs()
         for option, value in (
             ("output_flag", False),
@@ -141,6 +142,15 @@ class Lp:
         if self._run() != highspy.HighsModelStatus.kOptimal:
             return None
         return np.array(self._highs.getSolution().col_value)
+
+    def doubt(self, x: Vector) -> float:
+        """How much less than `x`, the last solution, the true minimum may cost.
+
+        The simplex stops while tiny reduced costs are left, and a wide bound multiplies them.
+        """
+        region, reduced = self._region, np.array(self._highs.getSolution().col_dual)
+        room = np.where(reduced > 0, x - region.low, region.high - x)
+        return float(np.abs(reduced) @ np.where(np.isfinite(room), room, np.abs(x) + 1).clip(0))
 
     def multipliers(self) -> Vector:
         return -np.array(self._highs.getSolution().row_dual)

@@ -6,7 +6,15 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError
-from peerwatt.protocol.problem import GeneratingUnit, Point, Scales, Turn, Vector, Weight
+from peerwatt.protocol.problem import (
+    PROOF_MARGIN,
+    GeneratingUnit,
+    Point,
+    Scales,
+    Turn,
+    Vector,
+    Weight,
+)
 from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
 from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.general import GeneralLocal
@@ -112,12 +120,10 @@ class FastLocal:
         return self._fall_back().respond(price) if x is None else self.program.at(x)
 
     def min_along(self, direction: Vector) -> float:
-        x = self._vertex(self.program.U.transposed_times(direction))
-        return (
-            self._fall_back().min_along(direction)
-            if x is None
-            else float(direction @ self.program.at(x).use)
-        )
+        if (x := self._vertex(self.program.U.transposed_times(direction))) is None:
+            return self._fall_back().min_along(direction)
+        use = self.program.at(x).use
+        return float(direction @ use - PROOF_MARGIN * np.abs(direction) @ np.abs(use)) - self._doubt
 
     def mend(self, turn: Turn) -> Point | None:
         return mended(self.program, self._unit, turn)
@@ -143,16 +149,20 @@ class FastLocal:
         )
 
     def _vertex(self, linear: Vector) -> Vector | None:
+        """It also sets `_doubt`, as in `Lp.doubt`."""
         program = self.program
         x: Vector | None
+        self._doubt = 0.0
         if not program.row_low.size:
             x = np.where(linear > 0, program.low, np.where(linear < 0, program.high, 0.0))
             return x if np.isfinite(x).all() else None
         if program.row_low.size == 1 and (x := fill(program, linear)) is not None:
             return x
         size = np.abs(linear).mean() or 1.0
-        found = self._lp.solve(linear / size)
-        return None if found is None else found * self._unit
+        if (found := self._lp.solve(linear / size)) is None:
+            return None
+        self._doubt = self._lp.doubt(found) * float(size) * self._unit
+        return found * self._unit
 
     def _region(self) -> Region:
         program = self.program

@@ -10,7 +10,16 @@ import numpy as np
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InfeasibleError, SolverError
-from peerwatt.protocol.problem import NOTHING, GeneratingUnit, Point, Scales, Turn, Vector, Weight
+from peerwatt.protocol.problem import (
+    NOTHING,
+    PROOF_MARGIN,
+    GeneratingUnit,
+    Point,
+    Scales,
+    Turn,
+    Vector,
+    Weight,
+)
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, expression
 from peerwatt.scenarios.solving.rescaling import Rescaling
 from peerwatt.scenarios.solving.statements import billed, is_linear, rescaling_for, solve
@@ -116,7 +125,8 @@ class GeneralLocal:
 
     def min_along(self, direction: Vector) -> float:
         point = self._extreme(direction)
-        return -math.inf if point is None else float(direction @ point.use)
+        margin = PROOF_MARGIN * self._unit * np.abs(direction).max(initial=0)
+        return -math.inf if point is None else float(direction @ point.use - margin)
 
     def mend(self, turn: Turn) -> Point | None:
         with CVXPY_LOCK, suppress(SolverError):

@@ -12,6 +12,7 @@ from kit import bundled_document, simulated
 
 from peerwatt.node.daemon.service import Service
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.solving.prox import Prox
 
 
 def without(document, name):
@@ -183,3 +184,15 @@ def test_a_rolling_plan_follows_the_clock_and_falls_back_when_it_runs_out(fleet)
     assert fleet.get("ann", "/schedule")["setpoint"] == 0.5
     fleet.start("bob")
     until(lambda: not fleet.get("ann", "/schedule")["fallback"])
+
+
+def test_the_islands_of_a_grid_plan_apart_and_through_cvxpy_if_asked(fleet, monkeypatch):
+    monkeypatch.delattr(Prox, "solve")
+    unit = {"model": "generator", "max_power": 9, "cost": {"linear": 3}}
+    agents = [{"id": name} | unit for name in ("north", "south")]
+    agents += [{"id": f"{name}-town", "model": "load", "power": 4} for name in ("north", "south")]
+    lines = [{"from": x, "to": f"{x}-town", "reactance": 0.01} for x in ("north", "south")]
+    fleet.deploy({"format": 1, "agent": agents, "line": lines, "algorithm": {"solver": "cvxpy"}})
+    fleet.start("north", "north-town")
+    assert fleet.settled(["north", "north-town"])["north"]["expected_members"] == 2
+    assert fleet.get("north", "/schedule")["power"] == pytest.approx([-4], rel=1e-3)

@@ -36,7 +36,7 @@ def test_the_guard_stops_cars_rather_than_starve_them(limit):
 def test_best_effort_rotates_cars_under_a_tight_limit():
     cars = {name: car(8, 11, depart=3, min_power=4) for name in CARS}
     site = Site(cars, minutes=15, slots=12, price=0.2, import_limit=7)
-    seen = watch(site, 3 * 3600, step=180)
+    seen = np.vstack([watch(site, 90, step=90), watch(site, 3 * 3600 - 180, step=180)])
     assert ((seen > 0).sum(axis=1) <= 1).all()
     assert seen.sum(axis=0) / 20 == pytest.approx([5] * 3, abs=1.3)
 
