@@ -66,8 +66,10 @@ def test_noise_and_late_cars_cause_no_oscillation(seed, cars):
     assert 11.2 <= told[-1] <= 12, "the room is used, less the noise"
     assert turns(told[60:]) == 0 and turns(told) <= 3
     assert cars or min(told) >= 11.2, "a cut is not counted twice"
-    told = site.run(120, 0)
-    assert told[-1] >= 17.2 and turns(told) <= 1
+    told = site.run(330, 0)
+    # A new plan may move power between cars. A late one then looks like load, for a while.
+    assert min(told[60:]) >= 16.5 and turns(told) <= 3
+    assert told[-1] >= 17.2 and turns(told[210:]) == 0
 
 
 def test_a_load_that_comes_and_goes_is_waited_for():
