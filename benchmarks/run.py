@@ -16,7 +16,6 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -33,8 +32,6 @@ from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.files.writer import write_scenario
 from peerwatt.scenarios.importers import generate
 from peerwatt.scenarios.results import central
-from peerwatt.scenarios.solving import fast
-from peerwatt.scenarios.solving.general import GeneralLocal
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
 FOLDER = tempfile.TemporaryDirectory()
@@ -69,15 +66,7 @@ def a_round() -> Rows:
         f"{ours / least:.1f}",
         f"{ours * 1e6:.0f} µs an agent, {least * 1e6:.0f} µs",
     )
-
-    def through_cvxpy(template, program):
-        local = GeneralLocal(template)
-        local.scales, local.quick = warm(template, program).scales, True  # no thread hop either
-        return local
-
-    warm = fast.FastLocal
-    with mock.patch.object(fast, "FastLocal", through_cvxpy):
-        slow = per_agent_round("ev-fleet")
+    slow = per_agent_round("ev-fleet", solver="cvxpy")
     yield (
         "cvxpy solving each step over ours",
         f"{slow / ours:.1f}",

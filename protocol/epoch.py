@@ -8,7 +8,7 @@ view. It elects a spanning tree once, and then runs an epoch whenever any member
 2. Take a census: who is here, which shared settings hold, and how large the problem is.
 3. If members are missing, confine the limits to the allowances of those present.
 4. Solve for the optimal plan. If there is none, solve for the best effort.
-5. Finish the plan: set its switches, and tidy its ties.
+5. Finish the plan: repair it, set its switches, and tidy its ties.
 6. Commit the plan in two steps.
 
 What always holds: all agents take the same branch, because each branch depends only on sums that

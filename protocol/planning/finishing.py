@@ -26,6 +26,8 @@ from peerwatt.protocol.stop.rule import StopRule, shortcoming
 # To share a shortfall, a car's price for it grows by this part over its need. A steep growth is the
 # quickest to resolve, but may outweigh a real difference between costs. Then the next is tried.
 FAIRNESS = (1.0, 0.1, 0.01)
+# A limit may be out of reach by too little to prove. A live site then serves a trimmed plan.
+LIVE_ROUNDS = 300
 BEST_EFFORT_PASSES = 4  # its limits may be out of reach, and what is left is trimmed anyway
 
 
@@ -60,7 +62,7 @@ class Finishing:
         if status == "infeasible" or not (plan or switching):
             return convex
         plan = plan or self._offered()
-        if status != "converged" and not switching:  # it meets the limits, but the gap is wide
+        if status != "converged" and not switching:
             reason = shortcoming(self._show(plan), self._rule.round, appraiser.tolerance)
             return convex._replace(point=plan.point, reason=reason)
         if convex.task.fair and status == "converged":
@@ -115,7 +117,7 @@ class Finishing:
         return Candidate(rule.point, rule.totals, latest.objective, gap, latest.violation, size)
 
     def _proven(self, status: str) -> Steps[tuple[str, Candidate | None]]:
-        """Repairs and rounds in turn. Returns the best plan that meets the limits, if any does."""
+        """Repairs and rounds in turn. Returns the status, and the best repaired plan if any."""
         appraiser, solver, best = self._appraiser, self._solver, None
         while status == "converged":
             many = self._tidying and self._census.tidying > FEW and not appraiser.task.fair
@@ -125,6 +127,8 @@ class Finishing:
                 return status, plan
             if plan.is_exact and not (best and best.objective < plan.objective):
                 best = plan
+            if self._live and self._rule.round >= LIVE_ROUNDS and appraiser.certifies(plan):
+                return "not-converged", plan
             status = yield from solver.resume(self._rule)
             appraiser.catch_up()
             if best and status != "infeasible":

@@ -25,9 +25,8 @@ PATIENCE = 40
 CLOSER, LATER = 0.2, 1.5
 # The estimate of what a repair costs is cautious. So a run that is within this many tolerances
 # tries one anyway, from this round on.
-# Where a repair follows, a violation of this many tolerances will do, if its price is low.
-REPAIRABLE = 100
 NEARLY, FIRST_TRY = 100, 200
+REPAIRABLE = 100  # tolerances; where a repair follows, such a violation will do if its price is low
 
 
 class Decider:
@@ -65,8 +64,8 @@ class Decider:
         """
         now, ran_out = self._now, self._round >= self._settings.max_rounds
         last, lower = ran_out or self._hurried, dual_value + hinted.bound
-        # No true bound is above the cost of a repaired plan. One that is came from rounding at a
-        # far larger price, so the next bound replaces it.
+        # A bound above the plan's cost may come from rounding at a far larger price. So the next
+        # bound replaces it.
         suspect = self.lower > now.objective + now.repair_cost
         bounded = lower > NO_BOUND / 2  # one agent's NO_BOUND outweighs all the others' values
         better = bounded and (lower > self.lower or suspect)

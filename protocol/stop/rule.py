@@ -11,14 +11,18 @@ price λ,
 is at most the optimum. Each agent finds its own minimum, so no model leaves its owner. We keep the
 best bound so far. A plan that misses a limit a little may be cheaper than the optimum, so we also
 estimate the `repair_cost` of removing that violation. The violation is relative to the power moved
-under the limit, and `size` is |objective|, with a floor for costs that cancel. A plan is converged
-when
+under the limit, and `size` is |objective|, with a floor for costs that cancel. The rule offers a
+plan as converged when
 
     gap = max(|objective − lower|, repair_cost) / size ≤ tolerance,   and   violation ≤ tolerance.
 
+An estimate can be beaten. So for a coupled problem `planning/repair.py` then removes the violation,
+and measures what that costs. If it is too much, the rounds go on, and a later plan is offered.
+
 No plan exists if, along some direction v, Σ min v·use_i is above all that the bounds allow. We try
-two: the violation itself, and its signs. The entries of v name the limits and slots at fault. After
-one such proof the run cannot converge, but it goes on a little for a sharper one.
+three: the violation itself, its signs, and the limits' prices, which then grow without end. The
+entries of v name the limits and slots at fault. After one such proof the run cannot converge, but
+it goes on a little for a sharper one.
 
 With neither proof by `max_rounds`, the run ends as not converged, with the best plan that it saw.
 
@@ -30,10 +34,11 @@ A check, every `CHECK_EVERY` rounds, has up to two trips through the tree:
    for the directions too.
 
 The first trip also carries the method's own sums up and its orders down, such as a restart. Here
-the rounds pause for a check. `pipeline.py` makes the same checks without a pause.
+the rounds pause for a check. `pipeline.py` makes the same checks without a pause. A method's time
+average is checked halfway between the checks of its last iterate.
 
-What always holds: the plan published is the very one that was certified, and all agents take the
-same verdict in the same round. `decider.py` has the root's thresholds. A `Certificate` supplies the
+What always holds: the plan offered is the very one that was checked, and all agents take the same
+verdict in the same round. `decider.py` has the root's thresholds. A `Certificate` supplies the
 sums for each form of problem.
 """
 
@@ -182,6 +187,11 @@ class StopRule:
 
 
 def shortcoming(best: Check, rounds: int, tolerance: float) -> str:
+    if best.gap is not None and max(best.gap, best.violation) <= tolerance:
+        return (
+            f"after {rounds} rounds the best plan still has a violation of {best.violation:.1e}, "
+            "which no agent could remove; a limit may be just out of reach"
+        )
     gap = "no lower bound (is every variable bounded?)"
     if best.gap is not None:
         gap = f"a gap of {best.gap:.1e}"

@@ -236,3 +236,10 @@ def test_a_surge_that_a_commit_has_taken_up_does_not_outlive_its_node():
     site.simulator.crash("house")
     site.wait(30)
     assert site.setpoint(*CARS) == pytest.approx(11, abs=0.05)
+
+
+def test_a_limit_that_is_out_of_reach_by_a_hair_gives_a_plan_soon():
+    for hair in (1e-6, 1e-7, 3e-8):
+        site = Site(import_limit=17 * (1 - hair))
+        assert site.simulator.agents["a"].progress.round < 1000
+        assert site.setpoint(*CARS) == pytest.approx(15, abs=0.01)
