@@ -11,8 +11,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
 
+# The nodes' tests run on the real clock, so they get the machine to themselves.
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -m slow tests/node
+	$(BIN)/pytest -q -m slow --ignore tests/node -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def test_an_edge_is_decided_rightly(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(EDGES)
+@pytest.mark.timeout(2 * EDGES)
 def test_no_status_is_false_and_99_percent_are_decided():
     assert sum(map(is_decided, range(10, 10 + EDGES))) >= 0.99 * EDGES
 

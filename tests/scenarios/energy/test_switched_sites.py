@@ -47,10 +47,11 @@ def test_a_real_day_costs_within_a_percent_of_a_central_milp(day, limit, least, 
 
 @slow
 @pytest.mark.parametrize("devices", [6, 12, 30])
-def test_a_street_costs_within_three_percent_of_what_highs_finds(devices):
+def test_a_street_costs_within_three_percent_of_what_highs_finds(devices, record_property):
     result, player = simulated(street(devices)), Player(street(devices))
     assert result["status"] == "feasible"
     central = player.optimum(seconds=20)
+    record_property("over central", central and player.cost_of(result) / central)
     assert central is None or player.cost_of(result) <= 1.03 * central
 
 
@@ -78,6 +79,7 @@ def test_devices_can_follow_a_random_mix_and_its_gap_is_not_understated(seed):
 
 
 @slow
+@pytest.mark.timeout(900)
 def test_nearly_every_random_mix_that_has_a_plan_gets_one():
     found = [judge(seed) for seed in range(12, 312)]
     solvable = [status for status, exists in found if exists]

@@ -70,7 +70,7 @@ def test_buses_match_pypower(plan, name):
     result, _ = plan("matpower", case_file(name), "--lines")
     assert result["objective"] == pytest.approx(pypower_optimum(case_file(name)), rel=1e-4)
     if "case118" in name:
-        assert result["rounds"] <= 1500
+        assert result["rounds"] <= 1000
 
 
 @pytest.mark.parametrize("split", [["--lines"], ["--areas", 1], ["--areas", 2]], ids=str)
