@@ -31,7 +31,7 @@ class Sizes:
     steepest: float  # the largest marginal cost that any agent has
     response: float  # the sum of the agents' `Scales.response`
     first_price: Vector
-    modest_price: float  # the typical one, or without a tariff the cheapest agent's
+    modest_price: float  # the typical one, or without a tariff the least `Scales.modest`
 
 
 class Census(msgspec.Struct, frozen=True):
@@ -136,7 +136,7 @@ def scale_fields(own: Scales) -> dict[str, Any]:
         "priced": int(own.price > 0),
         "log_price": math.log(own.price or 1),
         "steepest": float(own.steepest),
-        "cheapest": float(own.price or NO_POWER),
+        "cheapest": float(own.modest or NO_POWER),
         "least": float(own.power or NO_POWER),
         "most": float(own.power),
     }

@@ -37,6 +37,7 @@ class Scales(NamedTuple):
     price: float  # a typical marginal cost of its own; 0 if it has none
     steepest: float  # the largest such cost
     response: float  # how much more it supplies when the price rises by 1, if strictly convex
+    modest: float = 0.0  # a marginal cost near its own cheapest choice, whatever its bounds
 
 
 class Local(Protocol):

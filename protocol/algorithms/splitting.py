@@ -139,7 +139,7 @@ class Splitting(Method):
             balanced = math.sqrt(rho * transfer_moved / max(price_moved, 1e-100))
             rho = min(max(balanced, rho / PENALTY_JUMP), rho * PENALTY_JUMP)
             natural = self.first_penalty()
-            highest = HIGHEST_PENALTY * max(natural, sizes.most / sizes.price)
+            highest = HIGHEST_PENALTY * max(natural, sizes.most / sizes.modest_price)
             lowest = LOWEST_PENALTY * natural * sizes.price / max(sizes.price, sizes.steepest)
             rho = min(max(rho, lowest), highest)
         return np.concatenate([[restart, rho], self.shape_orders(signals, rho)])

@@ -20,6 +20,7 @@ PRICED_ENERGY_FLOOR = 1e-3
 # Where nothing moves either, we count this part of the smallest agent's power in every slot. That
 # keeps the size well above the local solvers' errors.
 IDLE_ENERGY_FLOOR = 0.1
+MOST_IDLE = 100.0  # that power counts up to this, since a huge one may be only a loose bound
 IDLE_POWER_FLOOR = 1e-4  # the same for violations, which the solvers get right to more digits
 PAST_SIZE_FLOOR = 1e-2  # a limit's size is at least this part of the largest that it has been
 SOLVER_NOISE = 1e-9  # a relative error this small is the local solvers', and no round removes it
@@ -86,7 +87,8 @@ class Certificate(ABC):
     def size_of_costs(self, objective: float, gross_cost: float, gross_use: float) -> float:
         """The objective's own size, unless its parts all but cancel or nothing costs anything."""
         sizes = self.context.sizes
-        moved = max(gross_use, IDLE_ENERGY_FLOOR * sizes.least * (self.context.task.slots or 1))
+        idle = IDLE_ENERGY_FLOOR * min(sizes.least, MOST_IDLE) * (self.context.task.slots or 1)
+        moved = max(gross_use, idle)
         floors = GROSS_COST_FLOOR * gross_cost, PRICED_ENERGY_FLOOR * sizes.modest_price * moved
         return max(abs(objective), *floors)
 

@@ -15,6 +15,7 @@ from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
 from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver
 from peerwatt.scenarios.schema import check_id
+from peerwatt.scenarios.solving import fitting
 from peerwatt.scenarios.solving.model import (
     CVXPY_LOCK,
     Layout,
@@ -25,8 +26,8 @@ from peerwatt.scenarios.solving.model import (
     joined,
     unpacked,
 )
+from peerwatt.scenarios.solving.rescaling import Rescaling
 from peerwatt.scenarios.solving.smooth import SmoothPart
-from peerwatt.scenarios.solving.statements import rescaling_for
 
 AT_FAULT_WEIGHT = 0.01  # a row with more weight in the proof of infeasibility is named as a cause
 FAR_OFF = 10.0  # times the typical row, or as many times smaller
@@ -112,7 +113,8 @@ class GeneralOwner(ProblemOwner):
                     self.through_cvxpy,
                 )
                 alone = local.respond(np.zeros(self.x.size + coupling.size))
-                local.scales = smooth.scales(alone and alone.use[: self.x.size])
+                scales = smooth.scales(alone and alone.use[: self.x.size])
+                local.scales = scales._replace(modest=local.scales.modest)
 
             def describe(point: Point, price: Vector) -> Description:
                 values = [point.use] if smooth else unpacked(layout, point.details).values()
@@ -135,11 +137,14 @@ class GeneralOwner(ProblemOwner):
         return Formulation(form, template, coupling, task, {})
 
     def row_sizes(self) -> Vector:
-        """How large its coupled rows are, at a point of typical size."""
+        """How large its coupled rows are: near its own cheapest choice, and near its bounds."""
+        rows, limits = joined(self._blocks), self.agent.constraints
         with CVXPY_LOCK, suppress(SolverError):
-            if scaled := rescaling_for(self._cost, self.agent.constraints, self.variables):
-                return scaled.sizes(joined(self._blocks))
-        return np.zeros(sum(self.rows))
+            if known := fitting.reach(self._cost, limits, self.variables):
+                near = fitting.minimum(self._cost, limits, known)[1]
+                far = Rescaling(known.far) if known.far else near
+                return np.array([near.sizes(rows), far.sizes(rows)])
+        return np.zeros((2, rows.size))
 
     @property
     def _factors(self) -> Vector | float:
@@ -210,21 +215,24 @@ def general_owners(problem: Problem) -> dict[str, GeneralOwner]:
             if len({variable.name() for variable in owner.variables}) < len(owner.variables):
                 raise InputError("two of its variables have the same name")
     if x is None and sum(rows) > max(rows.terms, 1):
-        factors = _row_factors(sum(each.row_sizes() for each in owners.values()), rows.terms)
+        sizes = np.sum([each.row_sizes() for each in owners.values()], axis=0)
+        factors = _row_factors(sizes, rows.terms)
         for owner in owners.values():
             owner.factors = factors
     return owners
 
 
-def _row_factors(sizes: Any, terms: int) -> Vector | None:
+def _row_factors(sizes: Vector, terms: int) -> Vector | None:
     """Rows may be in any units, but the methods weigh them alike. So those far off are scaled.
 
-    The terms of a maximum keep their size, since it is the objective's.
+    A loose bound or a row without a constant can mislead one of the two `sizes`, so a row is scaled
+    only as far as both say. The terms of a maximum keep their size, since it is the objective's.
     """
-    known = sizes > 0
-    if not known.any():
-        return None
-    typical = sizes[:terms].max(initial=0) or np.exp(np.log(sizes[known]).mean())
-    factors: Vector = np.where(known, typical / np.where(known, sizes, 1), 1)
-    factors[:terms] = 1
-    return factors if np.abs(np.log(factors)).max() > np.log(FAR_OFF) else None
+    logs = np.zeros(sizes.shape)
+    for log, size in zip(logs, sizes, strict=True):
+        if (known := size > 0).any():
+            typical = size[:terms].max(initial=0) or np.exp(np.log(size[known]).mean())
+            log[known] = np.log(typical / size[known])
+    agreed = np.clip(0, logs.min(axis=0), logs.max(axis=0))
+    agreed[:terms] = 0
+    return np.exp(agreed) if np.abs(agreed).max() > np.log(FAR_OFF) else None

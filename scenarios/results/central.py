@@ -7,8 +7,9 @@ import cvxpy as cp
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
 from peerwatt.scenarios.scenario import Scenario
+from peerwatt.scenarios.solving import fitting
 from peerwatt.scenarios.solving.model import CVXPY_LOCK, SWITCH, expression
-from peerwatt.scenarios.solving.statements import billed, rescaling_for
+from peerwatt.scenarios.solving.statements import billed
 
 TIME_LIMIT = 20.0  # seconds, for the search of on/off decisions
 
@@ -60,11 +61,11 @@ def search(
 
 def _rescaled_optimum(problem: Any) -> float | None:
     cost = problem.objective.expr
-    if (scaled := rescaling_for(cost, problem.constraints, problem.variables())) is None:
+    if (known := fitting.reach(cost, problem.constraints, problem.variables())) is None:
         return None
-    size, limits = scaled.size(cost), [scaled.constraint(each)[0] for each in problem.constraints]
-    found = solve_convex(cp.Problem(cp.Minimize(scaled.expression(cost) / size), limits))
-    return found and found * size
+    if (least := fitting.minimum(cost, problem.constraints, known)[0]) is None:
+        raise SolverError("the central problem has no minimum; give every variable bounds")
+    return least
 
 
 def optimum(scenario: Scenario, ledgers: dict[str, Any] | None = None) -> float | None:

@@ -220,7 +220,9 @@ class FastLocal:
             assert self._curvature is not None
             response = float((1 / self._curvature).sum()) / max(program.use0.size, 1)
         steepest = float((np.abs(program.q) + bend).max(initial=0))
-        return Scales(power, _mean_of_nonzero(np.abs(program.q) + bend / 2), steepest, response)
+        price = _mean_of_nonzero(np.abs(program.q) + bend / 2)
+        near = np.abs(program.q) + np.abs(program.P.times(largest.clip(max=1))) / 2
+        return Scales(power, price, steepest, response, _mean_of_nonzero(near))
 
 
 class CheckingLocal(FastLocal):

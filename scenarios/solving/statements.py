@@ -1,8 +1,7 @@
-"""Stating and solving problems in cvxpy, whatever the size of their numbers."""
+"""What local and central problems share in cvxpy: the bill, and the choice of solver."""
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -11,17 +10,13 @@ import numpy as np
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import SolverError
 from peerwatt.scenarios.solving.backends import LP_OPTIONS
-from peerwatt.scenarios.solving.model import joined
-from peerwatt.scenarios.solving.rescaling import Rescaling
-
-GUESSES = (1.0, 1e3, 1e6, 1e9, 1e-3)  # of the variables' size, until a solver can tell it
-NEGLIGIBLE = 1e-7  # of the largest variable; a smaller one is the solver's noise
 
 
 def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) -> str:
     """Returns optimal, infeasible or unbounded. `feasible` says that we know it to be."""
     tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    attempts = [(cp.CLARABEL, tight), (cp.CLARABEL, {}), (cp.HIGHS, {}), (cp.SCS, {"eps": 1e-9})]
+    brief = {"eps": 1e-9, "max_iters": 5000}
+    attempts = [(cp.CLARABEL, tight), (cp.CLARABEL, {}), (cp.HIGHS, {}), (cp.SCS, brief)]
     believed = (cp.OPTIMAL, cp.UNBOUNDED, *(() if feasible else [cp.INFEASIBLE]))
     for solver, options in [(cp.HIGHS, LP_OPTIONS)] * prefer_simplex + attempts:
         try:
@@ -37,54 +32,6 @@ def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) ->
 
 def is_linear(problem: Any) -> bool:
     return bool(problem.is_qp() and problem.objective.expr.is_pwl())
-
-
-def rescaling_for(cost: Any, constraints: Sequence[Any], others: Sequence[Any]) -> Rescaling | None:
-    """From two far-apart solutions of the constraints. None if they have none.
-
-    `others` are further expressions. It is their extremes that are sought, or else the cost's.
-    """
-    stated = [cost, *constraints, *others]
-    variables = list({v.id: v for each in stated for v in each.variables()}.values())
-    domain, denied = [each for each in cost.domain if each.is_dcp()], 0
-    for guess in GUESSES:
-        rough = Rescaling({each.id: guess for each in variables})
-        limits = [rough.constraint(each)[0] for each in [*constraints, *domain]]
-        try:
-            seen = _extremes(rough, variables, limits, cost, others)
-        except SolverError:
-            continue
-        if seen is None:
-            denied += 1
-            continue
-        sizes = np.where(
-            seen > NEGLIGIBLE * seen.max(initial=0), seen, seen.max(initial=0) or guess
-        )
-        return Rescaling({each.id: size for each, size in zip(variables, sizes, strict=True)})
-    if denied:
-        return None
-    raise SolverError("no solver could find a point that keeps its constraints")
-
-
-def _extremes(
-    rough: Rescaling, variables: list[Any], limits: list[Any], cost: Any, others: Sequence[Any]
-) -> Any:
-    """The largest that each variable was, or None if the limits contradict each other."""
-    seen, found = np.zeros(len(variables)), 0
-    tilt = sum(
-        np.cos(np.arange(each.size)) @ joined([rough.expression(each)]) / rough.size(each)
-        for each in others
-    )
-    for goal in (tilt, -tilt, rough.expression(cost) / rough.size(cost)):
-        if found < 2:
-            problem = cp.Problem(cp.Minimize(goal), limits)
-            if (status := solve(problem, is_linear(problem))) == cp.INFEASIBLE:
-                return None
-            if status == cp.OPTIMAL:
-                values = [rough.expression(each).value for each in variables]
-                sizes = [0.0 if each is None else np.abs(each).max() for each in values]
-                seen, found = np.maximum(seen, sizes), found + 1
-    return seen
 
 
 def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:

@@ -42,11 +42,12 @@ def marked_up():
 
 
 ISLAND = {"import_limit": 0, "export_limit": 0}
+UNREPAIRED = {"name": "tracking-admm", "max_rounds": 10}
 CASES = {
     "depot": depot,
     "infeasible": lambda: depot(limit=3),
     "own-infeasible": lambda: document({"a": car(99), "b": car(1)}),
-    "not-converged": lambda: bundled_document("microgrid") | {"algorithm": {"max_rounds": 10}},
+    "not-converged": lambda: bundled_document("microgrid") | {"algorithm": UNREPAIRED},
     "peak": lambda: depot(grid={"objective": "peak"}),
     "circuit": lambda: depot(12, circuit=[{"name": "garage", "limit": 4, "members": ["car-1"]}]),
     "short": lambda: document(

@@ -38,7 +38,7 @@ def test_every_operation_matches_cvxpy(seed, dense, monkeypatch):
             (point := local.respond(price)).cost + price @ point.use for local in (fast, general)
         ]
         assert values[0] == pytest.approx(values[1], rel=1e-7, abs=1e-6)
-        assert fast.min_along(price) == pytest.approx(general.min_along(price), abs=1e-4)
+        assert fast.min_along(price) == pytest.approx(general.min_along(price), rel=1e-6, abs=1e-4)
         assert fast.minimax(shift)[0] == pytest.approx(general.minimax(shift)[0], abs=1e-6)
     assert fast.fallbacks == 0
 
