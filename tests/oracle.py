@@ -5,6 +5,7 @@ It takes a scenario as a dict, with lists or numbers for series and hours for ti
 
 import math
 import warnings
+from contextlib import suppress
 from datetime import datetime
 from itertools import pairwise
 
@@ -230,15 +231,33 @@ def minimum(objective, constraints, seconds=60):
             problem.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=1e-5)
         found = math.isfinite(problem.solver_stats.extra_stats.objective_function_value)
         return problem.value if found and problem.status != "infeasible" else None
+    if not problem.objective.expr.is_pwl():
+        return _by_tangents(problem)
     tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    if problem.objective.expr.is_pwl():
-        problem.solve(cp.HIGHS, **tight)
-    elif minimum(cp.Constant(0), constraints) is None:  # the simplex tells this more sharply
-        return None
-    else:
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-        if problem.status != "optimal":
-            problem.solve(cp.HIGHS, **tight)
+    problem.solve(cp.HIGHS, **tight)
     assert problem.status in ("optimal", "infeasible")
     return problem.value if problem.status == "optimal" else None
+
+
+def _by_tangents(problem):
+    """Only the simplex stays exact beside very steep costs, so tangents stand in for squares."""
+    squares, cost = [], problem.objective.expr
+
+    def linear(part):
+        if isinstance(part, type(cp.square(0))):
+            squares.append((cp.Variable(part.shape, nonneg=True), part.args[0]))
+            return squares[-1][0]
+        return part if part.is_pwl() else part.copy([linear(each) for each in part.args])
+
+    below, cuts, steps = linear(cost), list(problem.constraints), (-1e-2, -2e-5, 2e-5, 1e-2)
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
+        problem.solve(cp.CLARABEL)  # only to place the first tangents well
+    for _ in range(60):
+        for square, x in squares:
+            near = [x.value + step for step in steps] if x.value is not None else []
+            cuts += [square >= cp.multiply(at, 2 * x - at) for at in near]
+        if (least := minimum(below, cuts)) is None:
+            return None
+        if max(np.max(x.value**2 - square.value) for square, x in squares) <= 1e-8:
+            return least
+    raise AssertionError("the tangents did not close in")

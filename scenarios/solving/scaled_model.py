@@ -133,7 +133,7 @@ class ScaledModel:
     def _found(self, problem: Any) -> Point | None:
         if solve(problem, is_linear(problem), feasible=True) == cp.UNBOUNDED:
             return None
-        details = NOTHING if self._details is None else np.array(self._details.value, float)
+        details = NOTHING if self._details is None else np.array(self._details.value).real * 1.0
         with np.errstate(all="ignore"):
             use = np.array(self._use.value)[: self._rows] * self.unit
             return Point(float(self._cost.value) * self.worth, use, details)
