@@ -185,7 +185,7 @@ def test_each_dialect_gets_a_profile_that_it_takes(yard, settings, takes):
 
 
 def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(yard):
-    start(yard, "a")
+    start(yard, "a", grid={"import_limit": 22})
     box = yard.box("a", settings={"MeterValueSampleInterval": "300"})
     period = {"chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 32}]}
     box.profiles[3] = {"chargingProfileKind": "Relative", "chargingSchedule": period}

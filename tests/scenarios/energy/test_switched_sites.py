@@ -51,7 +51,7 @@ def test_a_street_costs_within_three_percent_of_what_highs_finds(devices, record
     result, player = simulated(street(devices)), Player(street(devices))
     assert result["status"] == "feasible"
     central = player.optimum(seconds=20)
-    record_property("over central", central and player.cost_of(result) / central)
+    record_property("over central", central and float(player.cost_of(result) / central))
     assert central is None or player.cost_of(result) <= 1.03 * central
 
 

@@ -9,7 +9,7 @@ from needs import ROOT, public_data
 def test_a_week_of_real_sessions_never_breaks_the_limit(record_property):
     files = "ev/acn_caltech_2019-05_2019-07.csv", "prices/smard_day_ahead_2024-03-25_2024-04-14.csv"
     week = runpy.run_path(str(ROOT / "benchmarks" / "week.py"))["replay"](*map(public_data, files))
-    record_property("week", week)
+    record_property("week", str(week))
     ours = week["peerwatt"]
     assert 49.9 < ours["peak"] <= 50 * (1 + 1e-4)
     assert ours["unagreed"] == ours["starved"] == 0
