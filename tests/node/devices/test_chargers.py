@@ -193,7 +193,7 @@ def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(ya
     soon(lambda: box.connect() and True)
     soon(lambda: list(box.profiles) == [0])
     box.plug().gets(16)
-    yard.fleet.settled(state=yard.fleet.status("a")["state"])
+    soon(lambda: at_rest(yard.fleet.status("a"), 0))
     sent = len(box.sent("SetChargingProfile"))
     for amps in 30, 31, 29:
         limit(yard.fleet, amps)
@@ -389,7 +389,7 @@ def test_a_relative_profile_counts_from_its_transaction_after_a_restart_of_the_n
     start(yard, "a", grid={"import_limit": [11.04, 5.52, 5.52, 5.52]})
     box = yard.box("a", takes=lambda p: p["chargingProfileKind"] == "Relative").connect().plug()
     box.gets(16)
-    yard.fleet.settled(state=yard.fleet.status("a")["state"])
+    soon(lambda: at_rest(yard.fleet.status("a"), 0))
     falls_at = box.periods()[1][0]
     time.sleep(4)
     yard.fleet.stop()
