@@ -15,8 +15,10 @@ from peerwatt.scenarios.solving.backends import LP_OPTIONS
 def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) -> str:
     """Returns optimal, infeasible or unbounded. `feasible` says that we know it to be."""
     tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    brief = {"eps": 1e-9, "max_iters": 5000}
-    attempts = [(cp.CLARABEL, tight), (cp.CLARABEL, {}), (cp.HIGHS, {}), (cp.SCS, brief)]
+    # The last two can go on for ever on a badly scaled problem.
+    attempts: list[tuple[str, Any]] = [(cp.CLARABEL, tight), (cp.CLARABEL, {})]
+    attempts += [(cp.HIGHS, {"qp_iteration_limit": 5000})]
+    attempts.append((cp.SCS, {"eps": 1e-9, "max_iters": 5000}))
     believed = (cp.OPTIMAL, cp.UNBOUNDED, *(() if feasible else [cp.INFEASIBLE]))
     for solver, options in [(cp.HIGHS, LP_OPTIONS)] * prefer_simplex + attempts:
         try:
