@@ -60,7 +60,8 @@ def summary(result: Result) -> str:
         if not is_peak:
             rows.append(("cost" if result.horizon else "objective", number(result.objective)))
         rows += _energy_rows(result) if result.horizon else []
-        figures = f"{_small(result.gap)}, violation {_small(result.violation)}"
+        violation = result.violation and round(result.violation, 12)  # the rest is rounding
+        figures = f"{_small(result.gap)}, violation {_small(violation)}"
         rows.append(("gap", f"{figures} (tolerance {result.tolerance:g})"))
         if result.estimated and result.agreed:
             rows.append(("", "the gap includes an estimate of what that violation is worth"))

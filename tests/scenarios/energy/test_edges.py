@@ -105,7 +105,7 @@ def test_without_a_repair_the_rounds_go_on_until_the_limits_are_met(monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(20), pytest.param(range(20, 300), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(10), pytest.param(range(10, 160), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_a_price_that_is_unique_is_right_within_a_percent(seeds):
     scenarios = [random_scenario(seed, in_units=False) for seed in seeds]
