@@ -13,6 +13,7 @@ from peerwatt.scenarios.files.checking import convert, within
 from peerwatt.scenarios.generic.forms import Problem
 from peerwatt.scenarios.generic.general import GeneralOwner
 from peerwatt.scenarios.results import verifying
+from peerwatt.scenarios.results.baseline import acting_alone
 from peerwatt.scenarios.results.result import Result
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.schema import Network
@@ -42,7 +43,9 @@ def run(
     )
     loaded.adjust(name=algorithm, tolerance=tolerance, max_rounds=max_rounds, **settings)
     fetch_prices(loaded)
-    return execute(loaded, processes, simulate, verify)
+    result = execute(loaded, processes, simulate, verify)
+    acting_alone(loaded, result)
+    return result
 
 
 def solve(

@@ -49,6 +49,8 @@ class Node:
         self._timer = self._loop.call_later(0, self._tick)
 
     async def close(self) -> None:
+        if self.agent.owner.rolls and not self._closed:  # the last measurements count on the bill
+            self._store(self.agent.current(time.time()))
         self._closed = True
         self._timer.cancel()
         if self._solving:

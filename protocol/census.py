@@ -50,7 +50,7 @@ class Census(msgspec.Struct, frozen=True):
     switching: Count  # agents with on/off decisions
     tidying: Count  # agents that prefer some plans to others of the same cost
     groups: dict[str, Count]  # how many share each group's limits and bill
-    drawn: dict[int, Finite]  # the mean power in those past slots that everyone has a record of
+    drawn: dict[int, tuple[Finite, Finite]]  # `Drawn`, for the slots that everyone has a record of
     # The largest or smallest:
     steepest: Finite
     cheapest: Finite
@@ -84,8 +84,8 @@ class Census(msgspec.Struct, frozen=True):
                 for key in self.groups | other.groups
             },
             drawn={
-                slot: power + other.drawn[slot]
-                for slot, power in self.drawn.items()
+                slot: (net + other.drawn[slot][0], moved + other.drawn[slot][1])
+                for slot, (net, moved) in self.drawn.items()
                 if slot in other.drawn
             },
             settings=shared.merged(self.settings, other.settings),

@@ -261,8 +261,8 @@ class _Epoch:
         host, view, progress, ours = self.host, self.view, self.progress, built.ledger
         view.agreed = shared.merged(view.agreed, census.settings)
         all_here = census.reached >= shared.head_count(view.agreed)
-        for slot, drawn in census.drawn.items() if all_here else ():
-            view.agreed = shared.merged(view.agreed, shared.peak(host.owner.month(slot), drawn))
+        if all_here:
+            self._add_up(census)
         host.counted(view.agreed, census.changed, all_here)
         agreed = dict(ours.series)
         for key, copies in sorted(census.copies.items()):
@@ -290,6 +290,13 @@ class _Epoch:
             names = first_few(census.stuck)
             self.remarks.append(f"the charger of {names} does not follow, so its power is reserved")
         return built
+
+    def _add_up(self, census: Census) -> None:
+        """All members' energy in past slots settles the bills, and may set the month's peak."""
+        self.host.state.site_drawn, view = (census.agents, census.drawn), self.view
+        for slot, (drawn, _) in census.drawn.items():
+            if (month := self.host.owner.billed_month(slot)) is not None:
+                view.agreed = shared.merged(view.agreed, shared.peak(month, drawn))
 
     def _limits_granted(self, ledger: Ledger, window: int) -> dict[str, Any]:
         """As of the last commit with all members, or before that as in the config."""

@@ -17,6 +17,10 @@ from peerwatt.scenarios.schema import Series
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity, read_series
 from peerwatt.scenarios.tables.zones import fixed, later, parse_zone
 
+# A state that is outside its band pays this many times the highest price for a delay, so that it
+# returns before anything else is served.
+URGENCY = 100
+
 
 @dataclass
 class Horizon:

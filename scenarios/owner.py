@@ -9,7 +9,7 @@ from typing import Any
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.live import rates
-from peerwatt.protocol.live.owner import MeanPower
+from peerwatt.protocol.live.owner import Drawn, MeanPower
 from peerwatt.protocol.problem import Form, Side, Task, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger, Plan
@@ -88,11 +88,11 @@ class ProblemOwner(ABC):
             template.through_cvxpy = self.through_cvxpy
         return formulation.task(*local_solver(formulation.template))
 
-    def drawn(self, ledger: Ledger) -> dict[int, float]:
+    def drawn(self, ledger: Ledger) -> Drawn:
         return {}
 
-    def month(self, slot: int) -> int:
-        return 0
+    def billed_month(self, slot: int) -> int | None:
+        return None
 
     def first_ledger(self, members: int) -> Ledger:
         return Ledger({}, shared.counter(shared.ENROLLED, members))

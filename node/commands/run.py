@@ -50,7 +50,7 @@ def run(
     verify: Annotated[bool, Option("--verify", help="Also solve centrally, and compare.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the result alone, as JSON.")] = False,
     out: Annotated[
-        Path | None, Option(help="Save the result, schedule and trace here.", metavar="DIR")
+        Path | None, Option(help="Save the result, schedule, bills and trace here.", metavar="DIR")
     ] = None,
     keep: Annotated[bool, Option("--keep", help="Stay up, for curl and the browser.")] = False,
     simulate: Simulate = False,
@@ -120,6 +120,7 @@ def _report(
 
     if verify:
         verifying.verify(result, scenario)
+    baseline = acting_alone(scenario, result)
     for words in result.warnings[:MAX_WARNINGS]:
         _say(f"warning: {words}")
     if len(result.warnings) > MAX_WARNINGS:
@@ -130,7 +131,7 @@ def _report(
     if as_json and result.reason:
         _say(f"{result.status}: {result.reason}")
     if out:
-        saving.save(result, acting_alone(scenario, result), out)
+        saving.save(result, baseline, out)
     if result.reference and not result.reference.agrees:
         _say("error: the central solve disagrees with this result")
         return 1

@@ -1,9 +1,6 @@
 """A result on disk: `run --out` writes it and `report` reads it."""
 
-import csv
-import io
 from collections.abc import Iterable, Iterator, Sized
-from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,8 +11,10 @@ from peerwatt.protocol.problem import PHASES
 from peerwatt.protocol.progress import Check
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import read_document, unknown, within
+from peerwatt.scenarios.files.spreadsheet import csv_text
 from peerwatt.scenarios.results.baseline import FORMAT as BASELINE_FORMAT
 from peerwatt.scenarios.results.baseline import Baseline
+from peerwatt.scenarios.results.bills import add_bills
 from peerwatt.scenarios.results.fields import EXIT_CODES, FORMAT
 from peerwatt.scenarios.results.result import Result
 
@@ -42,12 +41,13 @@ def prepare(folder: Path) -> None:
 
 
 def save(result: Result, baseline: Baseline, folder: Path) -> None:
-    table = result.table()
+    table, bills = result.table(), result.bills()
     files = {
         "result.json": result.to_json() + "\n",
         "alone.json": msgspec.json.encode(baseline).decode() + "\n",
-        "schedule.csv": _csv(table, zip(*table.values(), strict=False)),
-        "trace.csv": _csv(Check._fields, result.trace),
+        "schedule.csv": csv_text(table, zip(*table.values(), strict=False)),
+        "bills.csv": csv_text(bills, zip(*bills.values(), strict=True)),
+        "trace.csv": csv_text(Check._fields, result.trace),
     }
     for name, text in files.items():
         write_atomically(folder / name, text.encode())
@@ -63,6 +63,8 @@ def load(folder: Path) -> tuple[Result, Baseline]:
         _drop_overflows(document)
         result = _decoded(document, Result)
         _check(result)
+    if any(agent.bill is None for agent in result.agents.values()):  # older results have none
+        add_bills(result)
     beside = path.with_name("alone.json")
     if path.name != "result.json" or not beside.exists():
         return result, Baseline(reason="it was not saved with this result; `run --out` saves it")
@@ -132,11 +134,3 @@ def _check_lengths(series: Iterable[tuple[str, Sized]], slots: int) -> None:
     for place, values in series:
         if len(values) != slots:
             raise InputError(f"damaged: {place} has {len(values)} values for {slots} slots")
-
-
-def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([v.isoformat() if isinstance(v, datetime) else v for v in row] for row in rows)
-    return text.getvalue()

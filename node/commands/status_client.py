@@ -9,9 +9,10 @@ from pathlib import Path
 
 import aiohttp
 import msgspec
+from msgspec.structs import replace
 
 from peerwatt.node.net.client import base_url, explain
-from peerwatt.node.net.replies import StatusReply
+from peerwatt.node.net.replies import NeighbourReply, StatusReply
 from peerwatt.protocol.errors import InputError
 
 AT_ONCE = 64
@@ -50,13 +51,14 @@ class StatusClient:
         async with self._session() as session:
             try:
                 while True:
-                    text = self._text(await self._ask_all(session))
+                    text = self._text(answers := await self._ask_all(session))
+                    news = text if in_place else self._news(answers)
                     if in_place:
                         live.start()
                         live.update(Text(f"{text}\n{datetime.now():%H:%M:%S}"), refresh=True)
-                    elif text != shown:
+                    elif news != shown:
                         print(text + "\n" * (not self._as_json), flush=True)
-                    shown = text
+                    shown = news
                     await asyncio.sleep(interval)
             finally:
                 live.stop()
@@ -78,6 +80,15 @@ class StatusClient:
 
         return await asyncio.gather(*map(ask, self._urls))
 
+    def _news(self, answers: list[_Reply]) -> str:
+        """All that counts as a change. Ages grow by themselves, so they do not."""
+        ageless = [
+            each.status
+            and replace(each.status, plan_age=None, meters=[], neighbours=_up(each.status))
+            for each in answers
+        ]
+        return repr([ageless, [each.problem for each in answers]])
+
     def _text(self, answers: list[_Reply]) -> str:
         if self._as_json:
             found = {
@@ -86,8 +97,9 @@ class StatusClient:
             }
             return msgspec.json.encode(found).decode()
         rows = [[_printable(cell) for cell in _cells(answer)] for answer in answers]
+        columns = range(max(map(len, rows)))
         widths = [
-            max((len(row[k]) for row in rows if k < len(row) - 1), default=0) for k in range(8)
+            max((len(row[k]) for row in rows if k < len(row) - 1), default=0) for k in columns
         ]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -112,13 +124,33 @@ def _cells(answer: _Reply) -> list[str]:
         f"members {status.members}/{status.expected_members or '?'}",
         f"links {up}/{len(status.neighbours)}",
         "gap -" if status.gap is None else f"gap {status.gap:.1e}",
+        "plan -" if status.plan_age is None else f"plan {_span(status.plan_age)} old",
+        "took -" if status.replan_seconds is None else f"took {_span(status.replan_seconds)}",
         "; ".join(_remarks(status)),
     ]
 
 
+def _up(status: StatusReply) -> list[NeighbourReply]:
+    return [replace(link, round_trip=None) for link in status.neighbours]
+
+
+def _span(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
+
+
 def _remarks(status: StatusReply) -> Iterator[str]:
-    if status.left:
-        yield "it has left"
+    if status.overload:
+        yield f"OVERLOAD {status.overload:.3g} {status.unit}"
+    if status.cut:
+        yield f"cut {status.cut:.3g} {status.unit}"
+    flags = {"best effort": status.best_effort, "fallback": status.fallback}
+    yield from (words for words, holds in (flags | {"it has left": status.left}).items() if holds)
+    for each in status.meters:
+        yield f"{each.meter} meter " + (
+            "never read" if each.age is None else f"{_span(each.age)} old"
+        )
     if status.reason:
         yield status.reason
     yield from (f"{each.source}: {each.problem}" for each in status.problems)

@@ -4,15 +4,18 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from rich.console import Console
 
+from peerwatt.node.web.wording import money
 from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.progress import Progress
 from peerwatt.scenarios.results.result import Result
 
 BARS = "▁▂▃▄▅▆▇█"
 SPARK_WIDTH = 60
+MAX_BILLS, FIRST_BILLS = 12, 3  # with more agents, only the largest few are printed
 # A solution is exact only to a tolerance, so a limit counts as reached a little before it is.
 BINDING_MARGIN = 1e-3  # relative to the limit or the peak, whichever is larger
 CONGESTED_LOADING = 0.999  # of a line's limit
@@ -50,15 +53,16 @@ def live_progress(title: str) -> Iterator[Callable[[Progress], None]]:
 def summary(result: Result) -> str:
     rounds = f"{result.rounds} rounds of {result.algorithm}, {result.seconds:.2f} s"
     rows = [("status", f"{result.status} after {rounds}")]
+    is_peak = result.grid and result.grid.objective == "peak"
+    worded = number if is_peak or not result.horizon else partial(money, among=0.0)
     if result.reason:
         rows.append(("reason", result.reason))
     if result.best_effort:
         rows += [("plan", "the best effort, which gives up targets to keep the limits")]
         rows += _energy_rows(result)
     if result.objective is not None and result.status != "infeasible":
-        is_peak = result.grid and result.grid.objective == "peak"
         if not is_peak:
-            rows.append(("cost" if result.horizon else "objective", number(result.objective)))
+            rows.append(("cost" if result.horizon else "objective", worded(result.objective)))
         rows += _energy_rows(result) if result.horizon else []
         violation = result.violation and round(result.violation, 12)  # the rest is rounding
         figures = f"{_small(result.gap)}, violation {_small(violation)}"
@@ -69,11 +73,30 @@ def summary(result: Result) -> str:
             rows.append(("", "the limits hold; with on/off decisions, no smaller gap is proved"))
     if reference := result.reference:
         none = "no plan" if reference.unfinished else "infeasible"
-        found = none if reference.objective is None else number(reference.objective)
+        found = none if reference.objective is None else worded(reference.objective)
         found += " when its search ended" * reference.unfinished
         error = "" if reference.error is None else f", error {_small(reference.error)}"
         rows.append(("central", found + error + ("" if reference.agrees else ": IT DISAGREES")))
+    rows += _bill_rows(result)
     return "\n".join(f"{label:<11}{text}" for label, text in rows)
+
+
+def _bill_rows(result: Result) -> list[tuple[str, str]]:
+    bills = {name: agent.bill or 0.0 for name, agent in result.agents.items()}
+    if not (any(bills.values()) and (result.agreed or result.best_effort)):
+        return []
+    size, total = max(map(abs, bills.values())), sum(bills.values())
+    largest = sorted(bills, key=lambda name: -abs(bills[name]))
+    shown = list(bills) if len(bills) <= MAX_BILLS else largest[:FIRST_BILLS]
+    cells = []
+    for name in shown:
+        alone = result.agents[name].bill_alone
+        cells.append((name, money(bills[name], size), "–" if alone is None else money(alone, size)))
+    a, b, c = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = [f"{name:<{a}}  {bill:>{b}}  alone {alone:>{c}}" for name, bill, alone in cells]
+    if more := len(bills) - len(shown):
+        lines.append(f"and {more} smaller ones, which --json and --out have")
+    return [("grid bill", money(total, size)), *(("", line) for line in lines)]
 
 
 def _energy_rows(result: Result) -> list[tuple[str, str]]:
@@ -97,7 +120,7 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         rows = [("peak", f"{total[slot]:.5g} {unit}{against}")]
         if grid.demand_charge:
             above = _tidy(max(total[slot] - grid.paid_peak, 0), total)
-            charge = number(grid.demand_charge * above)
+            charge = money(grid.demand_charge * above)
             rows.append(("demand", f"{above:.5g} {unit} above the paid peak, which costs {charge}"))
     fuses = [(f" in {name}", each.fuse) for name, each in result.circuits.items()]
     for place, fuse in [("", grid.fuse if grid else None), *fuses]:

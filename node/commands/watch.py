@@ -28,7 +28,7 @@ def watch(
         Path | None, Option(help="For HTTPS: the deployment's ca.pem.", metavar="FILE")
     ] = None,
 ) -> None:
-    """Serve a live page of the whole network. It only watches."""
+    """Serve a live page of the whole network. It takes no part in it."""
     import ipaddress
     from urllib.parse import urlsplit
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
+from peerwatt.node.bills.keeper import keeper_of
 from peerwatt.node.config import OCPP_PASSWORD, load_config, parse_address
 from peerwatt.node.control import Control
 from peerwatt.node.daemon.state import StateFile
@@ -34,6 +35,7 @@ from peerwatt.scenarios.owner import operator_changes
 from peerwatt.scenarios.scenario import make_owner
 
 STOP_SECONDS = 3.0
+BILLS = "bills"  # a folder beside the state file
 
 log = logging.getLogger("peerwatt")
 
@@ -99,8 +101,9 @@ class Service:
         stack.push_async_callback(node.close)
         # A name that we do not know may be a member that `deploy` has just added to our config.
         node.on_stranger = self.reload
-        app = Routes(control := Control(node), self._access).application()
-        start_drivers(stack, control, app, self._ocpp_password)
+        keeper = keeper_of(control := Control(node), self._state.path.parent / BILLS / node.id)
+        app = Routes(control, self._access, keeper).application()
+        start_drivers(stack, control, app, self._ocpp_password, keeper)
         http = HttpServer(app, servers[1], self._https)
         await http.start()
         stack.push_async_callback(http.close)

@@ -1,4 +1,4 @@
-"""Starting the drivers that an agent's config asks for."""
+"""Starting the drivers that an agent's config asks for, and the keeper of its bills."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -8,6 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
+from peerwatt.node.bills.keeper import Keeper
 from peerwatt.node.control import Control
 from peerwatt.scenarios.energy.site import Site
 
@@ -17,12 +18,19 @@ Driver = Callable[[], Coroutine[Any, Any, None]]
 
 
 def start_drivers(
-    stack: AsyncExitStack, control: Control, app: web.Application, password: str | None
+    stack: AsyncExitStack,
+    control: Control,
+    app: web.Application,
+    password: str | None,
+    keeper: Keeper | None,
 ) -> None:
     """`password` is the digest of the chargers' password."""
     site, jobs = control.owner, list[Driver]()
     if not (isinstance(site, Site) and site.live):
         return
+    if keeper:
+        jobs.append(keeper.run)
+        stack.callback(keeper.file)
     if site.drives:
         from peerwatt.node.devices.chargers.gate import Gate
 

@@ -1,5 +1,6 @@
 """`/metrics`, read from the node at each scrape."""
 
+import math
 from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -9,6 +10,7 @@ from prometheus_client.registry import Collector
 from peerwatt.node.http import payloads
 from peerwatt.node.runtime import Node
 
+WATTS = {"kW": 1e3, "MW": 1e6}
 STATES = (
     "connecting",
     "running",
@@ -35,6 +37,7 @@ class _Collector(Collector):
         for name in STATES:
             state.add_metric([name], name == status["state"])
         yield state
+        watts = WATTS.get(status["unit"], 0.0)
         for name, value, words in (
             ("epoch", status["epoch"], "The present epoch."),
             ("round", status["round"], "Rounds done in this epoch."),
@@ -44,6 +47,12 @@ class _Collector(Collector):
             ("gap_ratio", status["gap"], "Distance from the optimum at most, relative."),
             ("violation_ratio", status["violation"], "Miss of a shared limit, relative."),
             ("storage_failing", bool(node.storage_problem), "1 while state cannot be stored."),
+            ("plan_age_seconds", status["plan_age"], "Since the plan being served was agreed."),
+            ("replan_seconds", status["replan_seconds"], "What the last new plan took."),
+            ("overload_watts", status["overload"] * watts, "The most that a limit is exceeded by."),
+            ("cut_watts", status["cut"] * watts, "Taken off the site's plan to protect a limit."),
+            ("best_effort", status["best_effort"], "1 while the plan gives up targets."),
+            ("fallback", status["fallback"], "1 while the node keeps to its safe power."),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"peerwatt_{name}", words, value)
@@ -61,7 +70,12 @@ class _Collector(Collector):
             up.add_metric([link["id"]], link["connected"])
             if link["round_trip"] is not None:
                 trip.add_metric([link["id"]], link["round_trip"])
-        yield from (up, trip)
+        ages = GaugeMetricFamily(
+            "peerwatt_meter_age_seconds", "Since its last reading.", labels=["meter"]
+        )
+        for each in status["meters"]:
+            ages.add_metric([each["meter"]], math.inf if each["age"] is None else each["age"])
+        yield from (up, trip, ages)
 
 
 def metrics(node: Node) -> bytes:

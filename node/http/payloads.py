@@ -1,14 +1,20 @@
 """What a node shows of itself, as JSON."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
+from peerwatt.node.http.health import health, standing
 from peerwatt.node.net.replies import Json
 from peerwatt.node.runtime import Node
+from peerwatt.node.web.outlook import Outlook
+from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.messaging.link import Link
+from peerwatt.protocol.problem import DevicePower
 from peerwatt.protocol.state import shared
+from peerwatt.scenarios.energy.estimate import bill_ahead
 from peerwatt.scenarios.energy.site import Site
 
 
@@ -49,7 +55,7 @@ def status(node: Node) -> Json:
             }
             for link in agent.links.values()
         ],
-    }
+    } | health(node)
 
 
 def _problem(node: Node, link: Link) -> str | None:
@@ -84,7 +90,7 @@ def schedule(node: Node) -> Json | None:
             "overload": float(served.overload.max(initial=0)),
             "cut": float(served.cut.max(initial=0)),
         }
-        keys = ("cost", "devices", "warnings", "values", "flows", "bus_prices")
+        keys = ("cost", "devices", "warnings", "short", "values", "flows", "bus_prices")
         shown |= {key: plan.details[key] for key in keys if key in plan.details}
         if "devices" in shown:
             shown["devices"] = [
@@ -93,9 +99,35 @@ def schedule(node: Node) -> Json | None:
             ]
         if isinstance(site, Site):
             shown |= _slots(site, plan.window)
+            for report, device in zip(shown.get("devices", ()), plan.devices, strict=False):
+                report |= _stay(site, plan.window, device)
+            with suppress(InputError):  # the plan is served even if the tariff's file has gone
+                shown["bill"] = float(
+                    bill_ahead(site, agent.ledger, served, site.time_at(now)).sum()
+                )
     if isinstance(site, Site) and site.public.horizon.rolling:
         shown |= _present(site, served, shown.get("devices", []), site.time_at(now))
     return shown or None
+
+
+def _stay(site: Site, window: int, device: DevicePower) -> Json:
+    hours, ends = (
+        site.public.horizon.minutes / 60,
+        {"arrive": device.arrive, "depart": device.depart},
+    )
+    return {key: (time - window) * hours for key, time in ends.items() if time is not None}
+
+
+def outlook(node: Node) -> Json:
+    """The words of the owner's page."""
+    agent, now = node.agent, time.time()
+    if not isinstance(site := agent.owner, Site):
+        return {"devices": [], "now": None}
+    ledger = agent.current(now)
+    shown = Outlook(site, ledger, agent.served(now), standing(node), now).shown()
+    outdated = bool(ledger.plan and agent.planner.agenda.promised > ledger.plan.epoch)
+    waiting = outdated and not (agent.progress.finished and not agent.planner.due())
+    return shown | {"replanning": waiting, "leaving": ledger.leaving, "can_leave": site.can_relax}
 
 
 def _present(site: Site, served: Served | None, reports: list[Json], time: float) -> Json:
@@ -135,6 +167,9 @@ def grid(node: Node) -> Json:
     shown |= {"fuse": site.public.grid.fuse, "voltage": site.public.grid.voltage}
     shown["circuit_fuses"] = {each.name: each.fuse for each in site.public.circuit if each.fuse}
     shown |= {"demand_charge": tariff.demand_charge, "paid_peak": tariff.paid_peak}
+    present = site.present(time.time())
+    shown["now"] = None if present is None else max(present - tariff.horizon.first, 0.0)
+    shown["rolling"], shown["meters"] = site.rolls, site.public.meters if site.rolls else {}
     shown["warnings"] = tariff.warnings + [
         f"{key}: its feed has given no prices yet, so it is taken to be flat"
         for key in tariff.unfed

@@ -10,8 +10,11 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from peerwatt.node.bills import statement
+from peerwatt.node.bills.book import DAY
+from peerwatt.node.bills.keeper import Keeper
 from peerwatt.node.control import Control
-from peerwatt.node.http import payloads
+from peerwatt.node.http import health, payloads
 from peerwatt.node.http.metrics import metrics
 from peerwatt.node.net import http_server
 from peerwatt.node.net.security import Access
@@ -57,8 +60,8 @@ def _storing() -> Iterator[None]:
 
 
 class Routes:
-    def __init__(self, control: Control, access: Access) -> None:
-        self._control, self._access = control, access
+    def __init__(self, control: Control, access: Access, keeper: Keeper | None) -> None:
+        self._control, self._access, self._keeper = control, access, keeper
         self._node, self._owner = control.node, control.owner
 
     def application(self) -> web.Application:
@@ -72,6 +75,10 @@ class Routes:
                 web.get("/readyz", self._ready),
                 web.get("/metrics", self._metrics),
                 web.get("/schedule", self._schedule),
+                web.get("/outlook", self._showing(payloads.outlook, plans=True)),
+                web.get("/limits", self._showing(health.limits, plans=True)),
+                web.get("/bills", self._bills),
+                web.get(f"/bills/{{day:{DAY}|today}}.csv", self._bills_of_day),
                 web.get("/agent", self._agent),
                 web.patch("/agent", self._change_agent),
                 web.post("/measurements", self._measure),
@@ -84,8 +91,12 @@ class Routes:
         app.add_routes(pages.routes("node", self._node.id, about))
         return app
 
-    def _showing(self, view: Callable[[Node], Any]) -> Handler:
+    def _showing(self, view: Callable[[Node], Any], plans: bool = False) -> Handler:
+        """With `plans`, it is as private as they are."""
+
         async def show(request: web.Request) -> web.Response:
+            if plans:
+                self._require_for_plans(request)
             return _reply(view(self._node))
 
         return show
@@ -100,12 +111,35 @@ class Routes:
         return web.Response(body=metrics(self._node), headers={"Content-Type": kind})
 
     async def _schedule(self, request: web.Request) -> web.Response:
-        if not self._access.public:
-            self._require(request, self._access.owner, "this node's")
+        self._require_for_plans(request)
         shown = payloads.schedule(self._node) or {}
         if "power" not in shown:
             raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet", **shown)
         return _reply(shown)
+
+    async def _bills(self, request: web.Request) -> web.Response:
+        keeper = self._filed(request)
+        today = statement.summed(keeper.book.records(keeper.today))
+        return _reply({"days": keeper.book.days, "today": today})
+
+    async def _bills_of_day(self, request: web.Request) -> web.Response:
+        keeper, day = self._filed(request), request.match_info["day"]
+        day = keeper.today if day == "today" else day
+        if not (records := keeper.book.records(day)):
+            raise _failure(web.HTTPNotFound, f"there is no record of {day}; /bills lists the days")
+        saved_as = f'attachment; filename="{self._node.id}-{day}.csv"'
+        return web.Response(
+            text=statement.as_csv(self._node.id, records),
+            content_type="text/csv",
+            headers={"Content-Disposition": saved_as, "Cache-Control": "no-store"},
+        )
+
+    def _filed(self, request: web.Request) -> Keeper:
+        self._require(request, self._access.owner, "this node's")
+        if not self._keeper:
+            raise _failure(web.HTTPNotFound, "only a node on a rolling horizon keeps its bills")
+        self._keeper.file()
+        return self._keeper
 
     async def _agent(self, request: web.Request) -> web.Response:
         self._require(request, self._access.owner, "this node's")
@@ -161,6 +195,10 @@ class Routes:
     def _change(self, change: Callable[[Ledger], Ledger]) -> web.Response:
         with _storing():
             return _reply({"epoch": self._control.change(change)})
+
+    def _require_for_plans(self, request: web.Request) -> None:
+        if not self._access.public:
+            self._require(request, self._access.owner, "this node's")
 
     def _require(self, request: web.Request, digest: str | None, whose: str) -> None:
         if not self._access.grants(digest, request.headers.get("Authorization", "")):

@@ -106,14 +106,16 @@ class _Worker:
         await asyncio.gather(*(node.close() for node in self._nodes))
 
     async def _serve_http(self, stack: AsyncExitStack, node: Node, server: socket.socket) -> None:
+        from peerwatt.node.bills.keeper import keeper_of
         from peerwatt.node.control import Control
         from peerwatt.node.devices.drivers import start_drivers
         from peerwatt.node.http.routes import Routes
         from peerwatt.node.net.http_server import HttpServer
 
         assert self._job.access is not None
-        app = Routes(control := Control(node), self._job.access).application()
-        start_drivers(stack, control, app, self._job.access.owner)
+        keeper = keeper_of(control := Control(node), None)
+        app = Routes(control, self._job.access, keeper).application()
+        start_drivers(stack, control, app, self._job.access.owner, keeper)
         http = HttpServer(app, server)
         await http.start()
         stack.push_async_callback(http.close)

@@ -20,6 +20,12 @@ class ProblemReply(msgspec.Struct):
     problem: str
 
 
+class MeterReply(msgspec.Struct):
+    meter: str
+    age: float | None
+    stale: bool
+
+
 class StatusReply(msgspec.Struct):
     id: str
     state: str
@@ -37,17 +43,31 @@ class StatusReply(msgspec.Struct):
     plan_epoch: int | None = None
     left: bool = False
     problems: list[ProblemReply] = []
+    unit: str | None = None
+    plan_age: float | None = None
+    replan_seconds: float | None = None
+    overload: float = 0.0
+    cut: float = 0.0
+    best_effort: bool = False
+    fallback: bool = False
+    meters: list[MeterReply] = []
 
 
 class DeviceReply(msgspec.Struct):
     model: str
     power: list[float]
+    name: str | None = None
+    arrive: float | None = None
+    depart: float | None = None
+    shortfall: float = 0.0
 
 
 class ScheduleReply(msgspec.Struct):
     power: list[float]
     price: list[float]
     interim: bool = False
+    short: bool = False
+    warnings: list[str] = []
     devices: list[DeviceReply] = []
     bus_prices: dict[str, list[float]] = {}
     values: dict[str, Any] = {}
@@ -67,6 +87,27 @@ class GridReply(msgspec.Struct):
     export_price: list[float] = []
     import_limit: list[float] | None = None
     export_limit: list[float] | None = None
+    circuits: dict[str, list[float]] = {}
+    now: float | None = None
+    rolling: bool = False
+    meters: dict[str, str] = {}
+
+
+class LimitReply(msgspec.Struct):
+    place: str
+    direction: str
+    phase: int | None
+    unit: str
+    limit: list[float] | None
+    planned: list[float] | None
+    overload: list[float]
+    unmodelled: float
+    measured: float | None
+    meter: str | None
+
+
+class LimitsReply(msgspec.Struct):
+    limits: list[LimitReply] = []
 
 
 class TraceReply(msgspec.Struct):

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import LimitUse
-from peerwatt.node.web.wording import at_most, counted, figure, listed, percent, when
+from peerwatt.node.web.wording import at_most, counted, figure, listed, money, percent, when
 from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
@@ -43,13 +43,13 @@ def _cost(result: Result, baseline: Baseline, limits: list[LimitUse]) -> Answer 
         return Answer(f"Objective{provisional}", figure(cost), "The sum of the agents' costs.")
     if baseline.objective is None:
         note = f"No comparison with acting alone: {baseline.reason}."
-        return Answer(f"Cost{provisional}", figure(cost), note)
+        return Answer(f"Cost{provisional}", money(cost, 0), note)
     more = baseline.objective - cost
     note = "The same as with every device acting alone"
-    if abs(more) > findings.closeness(result) * max(abs(cost), abs(baseline.objective)):
+    if abs(more) > result.closeness * max(abs(cost), abs(baseline.objective)):
         share = f" ({percent(abs(more) / cost)})" if min(cost, baseline.objective) > 0 else ""
-        note = f"Every device acting alone would cost {figure(baseline.objective)}, which is "
-        note += f"{figure(abs(more))}{share} {'more' if more > 0 else 'less'}"
+        note = f"Every device acting alone would cost {money(baseline.objective, cost)}, which is "
+        note += f"{money(abs(more), cost)}{share} {'more' if more > 0 else 'less'}"
     broken = [
         f"{_the(limit)} by up to {figure(over.max())} {result.unit}"
         for limit in limits
@@ -57,7 +57,7 @@ def _cost(result: Result, baseline: Baseline, limits: list[LimitUse]) -> Answer 
     ]
     if broken:
         note += f", {'and' if more > 0 else 'but'} would break {listed(broken)}"
-    return Answer(f"Cost{provisional}", figure(cost), f"{note}.")
+    return Answer(f"Cost{provisional}", money(cost, 0), f"{note}.")
 
 
 def _peak(result: Result, baseline: Baseline) -> Answer:
@@ -81,7 +81,7 @@ def _peak(result: Result, baseline: Baseline) -> Answer:
         note += f"{figure(grid.import_limit[slot])} {unit}."
     if grid.demand_charge:
         charge = grid.demand_charge * max(total[slot] - grid.paid_peak, 0)
-        note += f" Its demand charge is {figure(charge, grid.demand_charge * total[slot])}."
+        note += f" Its demand charge is {money(charge)}."
     if baseline.power:
         note += f" With every device acting alone the peak is {figure(max(baseline.power))} {unit}."
     question = "Peak draw, minimised" if grid.objective == "peak" else "Peak draw"
@@ -118,7 +118,7 @@ def _gain(result: Result, worth: float) -> str:
         return "be worth nothing"
     if result.grid and result.grid.objective == "peak":
         return f"lower the peak by about {figure(worth)} {result.unit}"
-    return f"save about {figure(worth)}"
+    return f"save about {money(worth, 0)}"
 
 
 def _congestion(result: Result) -> Answer | None:
@@ -139,7 +139,7 @@ def _prices(result: Result) -> Answer | None:
     ends = dict.fromkeys([figure(every.min()), figure(every.max())])
     ranked = sorted(prices, key=lambda bus: sum(prices[bus]))
     note = f"The cost of one more {result.unit}h."
-    if np.ptp(every.mean(axis=1)) > findings.closeness(result) * np.abs(every).max():
+    if np.ptp(every.mean(axis=1)) > result.closeness * np.abs(every).max():
         note += f" Lowest at bus {ranked[0]}, highest at bus {ranked[-1]}."
     return Answer(f"Price per {result.unit}h", " to ".join(ends), note)
 
@@ -168,7 +168,10 @@ def _certainty(result: Result) -> Answer:
             missed = f"Shared limits are missed by {at_most(result.violation)} at most."
             note += missed if result.violation > NEGLIGIBLE_VIOLATION else "Shared limits hold."
     if reference := result.reference:
-        found = "no plan" if reference.objective is None else figure(reference.objective)
+        costed = result.horizon and not (result.grid and result.grid.objective == "peak")
+        found = "no plan"
+        if reference.objective is not None:
+            found = money(reference.objective, 0) if costed else figure(reference.objective)
         note += f" A central solve finds {found}{'' if reference.agrees else ', and disagrees'}."
     doubtful = result.status == "not-converged" or bool(reference and not reference.agrees)
     return Answer("Certainty", value, note, doubtful)

@@ -1,6 +1,5 @@
 """What a result says about its limits, lines and devices, in numbers."""
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,8 @@ import numpy as np
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.fields import LineResult
+from peerwatt.scenarios.results.labels import device_labels
 from peerwatt.scenarios.results.result import Result
-
-# A plan is exact only to its tolerance, so figures within a multiple of it count as equal.
-CLOSENESS_PER_TOLERANCE = 10
-MIN_CLOSENESS, MAX_CLOSENESS = 1e-3, 0.02  # at any tolerance, 0.1% is equal and over 2% is not
 
 
 @dataclass
@@ -42,25 +38,19 @@ class LimitUse:
         return np.where(over > self.margin, over, 0.0)
 
 
-def closeness(result: Result) -> float:
-    return min(max(MIN_CLOSENESS, CLOSENESS_PER_TOLERANCE * result.tolerance), MAX_CLOSENESS)
-
-
 def limits(result: Result, baseline: Baseline) -> list[LimitUse]:
     grid, found = result.grid, list[LimitUse]()
     if grid is None or result.horizon is None or not result.agents:
         return found
     hours, total = result.horizon.minutes / 60, result.total
     price = np.array(grid.limit_price or result.price)
-    noise = closeness(result) * np.abs(price).max()
+    noise = result.closeness * np.abs(price).max()
 
     def add(name: str, bound: list[float], power: Any, lone: Any, premium: Vector) -> None:
         size = np.abs(power).max() or np.abs([a.power for a in result.agents.values()]).max()
         premium = np.where(premium > noise, premium, 0.0) * hours
         found.append(
-            LimitUse(
-                name, np.array(bound), np.array(power), lone, premium, closeness(result) * size
-            )
+            LimitUse(name, np.array(bound), np.array(power), lone, premium, result.closeness * size)
         )
 
     sides = (
@@ -93,18 +83,16 @@ def loading(line: LineResult) -> float:
 
 
 def congested(result: Result) -> list[str]:
-    return [name for name, line in result.lines.items() if loading(line) >= 1 - closeness(result)]
+    return [name for name, line in result.lines.items() if loading(line) >= 1 - result.closeness]
 
 
 def devices(result: Result) -> list[tuple[str, dict[str, Any]]]:
     """Every device, with a label that tells it from its owner's others."""
     labelled = []
     for name, agent in result.agents.items():
-        models = Counter(device["model"] for device in agent.devices)
-        for number, device in enumerate(agent.devices, 1):
-            model = device["model"] + f" {number}" * (models[device["model"]] > 1)
-            own = device.get("name") or (len(agent.devices) > 1 and model)
-            labelled.append((f"{name}: {own}" if own else name, device))
+        for device, label in zip(agent.devices, device_labels(agent.devices), strict=True):
+            named = device.get("name") or len(agent.devices) > 1
+            labelled.append((f"{name}: {label}" if named else name, device))
     return labelled
 
 

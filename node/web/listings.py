@@ -8,7 +8,7 @@ import numpy as np
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import LimitUse
-from peerwatt.node.web.wording import figure, when
+from peerwatt.node.web.wording import NOISE, figure, money, when
 from peerwatt.scenarios.results.fields import AgentResult
 from peerwatt.scenarios.results.result import Result
 
@@ -29,13 +29,14 @@ def listings(result: Result, limits: list[LimitUse]) -> list[Listing]:
         rows = [[name, figure(agent.cost)] for name, agent in result.agents.items()]
         return [Listing("Agents", "", ["agent", "#own cost"], rows)]
     tables = [_limits(result, limits), _lines(result), _buses(result)]
-    tables += [_shortfalls(result), _agents(result)]
+    tables += [_shortfalls(result), _bills(result), _agents(result)]
     return [table for table in tables if table.rows]
 
 
 def _limits(result: Result, limits: list[LimitUse]) -> Listing:
     assert result.horizon
     unit = result.unit
+    worded = figure if result.grid and result.grid.objective == "peak" else money
     header = ["limit", f"#size ({unit})", f"#highest ({unit})", f"#acting alone ({unit})"]
     rows = [
         [
@@ -43,7 +44,7 @@ def _limits(result: Result, limits: list[LimitUse]) -> Listing:
             " to ".join(dict.fromkeys(map(figure, (limit.bound.min(), limit.bound.max())))),
             figure(max(limit.power.max(), 0), NOISE_SCALE * limit.margin),
             "–" if limit.baseline is None else figure(max(limit.baseline.max(), 0)),
-            figure(limit.worth) if result.converged else "–",
+            worded(limit.worth) if result.converged else "–",
             when(limit.binding, result.horizon) if limit.binding else "never",
         ]
         for limit in limits
@@ -94,16 +95,37 @@ def _shortfalls(result: Result) -> Listing:
     return Listing("Who falls short", "", ["car", f"#not delivered ({result.unit}h)"], rows)
 
 
+def _bills(result: Result) -> Listing:
+    agents = result.agents
+    columns = {"bill": [each.bill for each in agents.values()]}
+    if result.grid and result.grid.demand_charge:
+        columns["of which demand charge"] = [each.demand_charge for each in agents.values()]
+    columns["bill alone"] = [each.bill_alone for each in agents.values()]
+    size = max(abs(bill or 0) for bill in columns["bill"])
+    if any(max(abs(x.cost), abs(x.cost_alone or 0)) > NOISE * size for x in agents.values()):
+        columns["own cost"] = [each.cost for each in agents.values()]
+        columns["own cost alone"] = [each.cost_alone for each in agents.values()]
+    rows = [
+        [name, *("–" if value is None else money(value, size) for value in values)]
+        for name, *values in zip(agents, *columns.values(), strict=True)
+    ]
+    total = money(sum(bill or 0 for bill in columns["bill"]), size)
+    note = f"Each owner's part of the grid bill of {total}; below zero it is paid. “Alone” is its "
+    note += "cheapest plan on a connection of its own, with no shared limit."
+    followed = size and (result.agreed or result.best_effort)
+    return Listing("Bills", note, ["agent", *(f"#{x}" for x in columns)], rows if followed else [])
+
+
 def _agents(result: Result) -> Listing:
     assert result.horizon
     unit, hours = result.unit, result.horizon.minutes / 60
-    costed = any(agent.cost for agent in result.agents.values())
+    costed = bool(dearest := max(abs(agent.cost) for agent in result.agents.values()))
     rows = []
     for name, agent in sorted(result.agents.items(), key=lambda pair: -_moved(pair[1])):
         powers = np.array([device["power"] for device in agent.devices] or [agent.power])
         drawn, supplied = (np.maximum(sign * powers, 0).sum() * hours for sign in (1, -1))
         cells = [figure(amount, drawn + supplied) for amount in (drawn, supplied)]
-        cells += [figure(np.abs(agent.power).max())] + [figure(agent.cost)] * costed
+        cells += [figure(np.abs(agent.power).max())] + [money(agent.cost, dearest)] * costed
         rows.append([name, *cells])
     header = ["agent", f"#drawn ({unit}h)", f"#supplied ({unit}h)", f"#largest net power ({unit})"]
     note = "The largest first."

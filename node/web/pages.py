@@ -13,10 +13,10 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-SHARED_SCRIPTS = ("dom", "charts", "convergence", "plan")
+SHARED_SCRIPTS = ("dom", "time", "charts", "convergence", "plan")
 OWN_SCRIPTS = {
-    "node": ("devices", "live", "node"),
-    "network": ("graph", "live", "network"),
+    "node": ("devices", "live", "alerts", "forms", "owner", "bills", "node"),
+    "network": ("devices", "graph", "live", "alerts", "forms", "limits", "stays", "network"),
     "report": ("devices", "graph", "report"),
 }
 

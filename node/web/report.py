@@ -46,11 +46,14 @@ def content(result: Result, baseline: Baseline) -> Json:
         result.bus_prices,
         horizon.timezone,
     )
+    fuses = {"connection": result.grid and result.grid.fuse}
+    fuses |= {f"circuit {name}": each.fuse for name, each in result.circuits.items()}
     return shown | {
         "plan": plan | {"alone": baseline.power or None},
         "powers": [(name, agent.power) for name, agent in result.agents.items()],
         "devices": findings.devices(result),
         "circuits": list(result.circuits.items()),
+        "fuses": [(place, fuse) for place, fuse in fuses.items() if fuse],
         "map": _map(result) if result.lines and len(result.bus_prices) <= MAX_MAPPED else None,
     }
 

@@ -47,9 +47,17 @@ async def _serve(watcher: Watcher, server: socket.socket, stop: asyncio.Event) -
         lines = [f"{node.name or '?'}  {node.url}\n" for node in watcher.nodes]
         return web.Response(text="".join(lines))
 
+    async def change_grid(request: web.Request) -> web.Response:
+        """The watcher holds no operator's token. It passes on the one that the page sends."""
+        if not (authorization := request.headers.get("Authorization", "")).isprintable():
+            authorization = ""
+        code, body = await watcher.change_grid(await request.read(), authorization)
+        return web.Response(status=code, body=body, content_type="application/json")
+
     app = web.Application()
     app.add_routes(pages.routes("network", "network", {}))
     app.add_routes([web.get("/network", network), web.get("/nodes", nodes)])
+    app.add_routes([web.patch("/grid", change_grid)])
     async with watcher.running():
         http = HttpServer(app, server)
         await http.start()

@@ -10,6 +10,7 @@ from peerwatt.node.net.replies import GridReply, Json, ScheduleReply
 from peerwatt.node.web import drawing, layout
 from peerwatt.node.web.watcher import Watched, Watcher
 from peerwatt.scenarios.results.fields import AgentResult, GridResult
+from peerwatt.scenarios.results.labels import device_labels
 from peerwatt.scenarios.results.stacking import COLOURS
 
 
@@ -18,6 +19,9 @@ async def snapshot(watcher: Watcher) -> Json:
     links = _links(watcher.nodes)
     for name in sorted({name for pair in links for name in pair} - nodes.keys()):
         nodes[name] = {"id": name, "state": "not-watched", "note": "its URL is not known"}
+        states = {link["state"] for pair, link in links.items() if name in pair}
+        if "down" in states and "up" not in states:
+            nodes[name] |= {"state": "unreachable", "note": "its neighbours cannot reach it"}
     whole = watcher.overview
     shown: Json = {
         "name": whole.grid.name,
@@ -25,6 +29,8 @@ async def snapshot(watcher: Watcher) -> Json:
         "nodes": list(nodes.values()),
         "links": list(links.values()),
         "trace": whole.trace,
+        "grid": whole.grid,
+        "limits": whole.limits.limits,
     } | _plan(watcher.nodes, whole.grid)
     groups: list[layout.Group] = []
     if len(nodes) > layout.MAX_UNGROUPED:
@@ -46,7 +52,32 @@ def _node(node: Watched) -> Json:
         "round": status.round,
         "epoch": status.epoch,
         "note": waiting or status.reason,
+        "members": status.members,
+        "overload": status.overload,
+        "cut": status.cut,
+        "fallback": status.fallback,
+        "meters": status.meters,
+        "problems": status.problems,
     }
+
+
+def _rows(name: str, schedule: ScheduleReply) -> list[Json]:
+    """One for each device, with the power rounded, as there may be thousands."""
+    labels, several = (
+        device_labels(msgspec.to_builtins(schedule.devices)),
+        len(schedule.devices) > 1,
+    )
+    return [
+        {
+            "agent": name,
+            "device": label if several or device.name else None,
+            "model": device.model,
+            "power": np.round(device.power, 4).tolist(),
+            "stay": None if device.depart is None else (device.arrive, device.depart),
+            "shortfall": device.shortfall,
+        }
+        for label, device in zip(labels, schedule.devices, strict=True)
+    ]
 
 
 def _links(nodes: list[Watched]) -> dict[tuple[str, str], Json]:
@@ -101,6 +132,8 @@ def _plan(nodes: list[Watched], grid: GridReply) -> Json:
         buses,
         grid.timezone,
     )
+    shown["rows"] = [row for name, each in schedules.items() for row in _rows(name, each)]
+    shown["short"] = [(name, each.warnings) for name, each in schedules.items() if each.short]
     if len(nodes) <= len(COLOURS):  # an agent keeps its colour when another one goes
         colours = dict(zip((node.name for node in nodes), COLOURS, strict=False))
         plan["bands"] = [layer | {"colour": colours[layer["name"]]} for layer in plan["bands"]]

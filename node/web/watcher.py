@@ -1,4 +1,4 @@
-"""Reading a list of nodes over HTTP. It sends nothing but GET, and only while the page is open."""
+"""Reading a list of nodes over HTTP. It reads only while the page is open."""
 
 import asyncio
 import json
@@ -11,13 +11,15 @@ from typing import TypeVar
 
 import aiohttp
 import msgspec
+import networkx as nx
 
 from peerwatt.node.net.client import explain
-from peerwatt.node.net.replies import GridReply, ScheduleReply, StatusReply, TraceReply
+from peerwatt.node.net.replies import GridReply, LimitsReply, ScheduleReply, StatusReply, TraceReply
 
 TIMEOUT = 10.0  # seconds for one reply
 PAUSE = 1.0  # seconds between two readings of a node, at least
 READS_PER_SECOND = 150  # over all nodes, at most
+PLAN_PAUSES = 10  # a plan that seems unchanged is read again after so many
 AT_ONCE = 64
 IDLE_AFTER = 15.0  # seconds since the page last asked
 FRESHEN = 2.0  # how long the first request after a pause waits for new readings
@@ -39,6 +41,7 @@ class Watched:
     schedule: ScheduleReply | None = None
     no_schedule: str | None = None  # why a plan that it has cannot be read
     read_at: float = 0.0
+    schedule_at: float = 0.0
 
     @property
     def live(self) -> StatusReply | None:
@@ -53,6 +56,7 @@ class Overview:
     grid: GridReply = field(default_factory=GridReply)
     trace: TraceReply = field(default_factory=TraceReply)
     read_at: float = 0.0
+    limits: LimitsReply = field(default_factory=LimitsReply)
 
 
 class Watcher:
@@ -124,8 +128,49 @@ class Watcher:
                     await self._get(node, "grid", GridReply),
                     await self._get(node, "trace", TraceReply),
                     time.monotonic(),
+                    await self._read_limits(node),
                 )
             await asyncio.sleep(PAUSE)
+
+    async def _read_limits(self, node: Watched) -> LimitsReply:
+        """Only the node that hears a meter has its reading, so those limits come from there."""
+        live = {each.name: each for each in self.nodes if each.live}
+        readable = (each for each in live.values() if each.schedule)
+        found = await self._limits_at(node if node.schedule else next(readable, node))
+        for hearer in {each.meter for each in found.limits if each.meter} & live.keys():
+            theirs = (await self._limits_at(live[hearer])).limits
+            if len(theirs) == len(found.limits):
+                pairs = zip(found.limits, theirs, strict=True)
+                found.limits = [new if old.meter == hearer else old for old, new in pairs]
+        return found
+
+    async def _limits_at(self, node: Watched) -> LimitsReply:
+        with suppress(_NoReplyError):  # such as for want of a token
+            return await self._get(node, "limits", LimitsReply, self._token_of(str(node.name)))
+        return LimitsReply()
+
+    async def change_grid(self, body: bytes, authorization: str) -> tuple[int, bytes]:
+        """Pass an operator's change to each part of the network. Returns the worst reply."""
+        replies, headers = [], {"Authorization": authorization}
+        for node in self._one_of_each_part():
+            try:
+                async with self._session.patch(
+                    f"{node.url}/grid", data=body, headers=headers, allow_redirects=False
+                ) as reply:
+                    replies.append((reply.status, await _body(reply)))
+            except (aiohttp.ClientError, OSError, ValueError, _NoReplyError) as error:
+                cause = f"{node.name} may not have taken it: {explain(error)}"
+                replies.append((502, msgspec.json.encode({"error": cause})))
+        return max(replies, default=(502, b'{"error": "no agent answers"}'))
+
+    def _one_of_each_part(self) -> list[Watched]:
+        live, graph = {node.name: node for node in self.nodes if node.live}, nx.Graph()
+        graph.add_nodes_from(live)
+        for name, node in live.items():
+            links = node.status.neighbours if node.status else []
+            graph.add_edges_from((name, link.id) for link in links if link.connected)
+        parts = nx.connected_components(graph)
+        return [next(node for name, node in live.items() if name in part) for part in parts]
 
     async def _follow(self, node: Watched) -> None:
         while True:
@@ -157,9 +202,16 @@ class Watcher:
 
     async def _read_schedule(self, node: Watched, status: StatusReply) -> None:
         before, held = node.live, node.schedule
-        if before and held and not held.interim and _plan_key(before) == _plan_key(status):
+        fresh = time.monotonic() - node.schedule_at < PLAN_PAUSES * self._pause
+        if (
+            before
+            and held
+            and fresh
+            and not held.interim
+            and _plan_key(before) == _plan_key(status)
+        ):
             return
-        schedule = trouble = None
+        schedule, trouble, node.schedule_at = None, None, time.monotonic()
         if status.plan_epoch is not None:
             try:
                 schedule = await self._get(
@@ -179,15 +231,21 @@ class Watcher:
                     raise _NoReplyError("its token was refused" if token else "it needs a token")
                 if reply.status != 200:
                     raise _NoReplyError(f"/{route} answered {reply.status}")
-                body = bytearray()
-                async for chunk in reply.content.iter_any():
-                    body += chunk
-                    if len(body) > MAX_REPLY:
-                        raise _NoReplyError(f"/{route} is too long")
+                body = await _body(reply)
             return msgspec.convert(json.loads(body), kind)  # unlike msgspec, json accepts Infinity
         except (aiohttp.ClientError, OSError, ValueError, RecursionError) as error:
             raise _NoReplyError(explain(error)) from None
 
 
-def _plan_key(status: StatusReply) -> tuple[int, int | None, str]:
-    return status.epoch, status.plan_epoch, status.state
+async def _body(reply: aiohttp.ClientResponse) -> bytes:
+    body = bytearray()
+    async for chunk in reply.content.iter_any():
+        body += chunk
+        if len(body) > MAX_REPLY:
+            raise _NoReplyError(f"{reply.url.path} is too long")
+    return bytes(body)
+
+
+def _plan_key(status: StatusReply) -> tuple[object, ...]:
+    """What a node serves changes with any of these."""
+    return status.epoch, status.plan_epoch, status.state, status.cut, status.fallback

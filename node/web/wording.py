@@ -1,7 +1,8 @@
-"""Numbers and times as a report says them."""
+"""Numbers, money and times, as the pages and the summary say them."""
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 
@@ -12,6 +13,8 @@ MAX_LISTED = 4
 NOISE = 1e-4  # a smaller fraction of a figure would not show in its four digits
 SMALLEST_PLAIN, LARGEST_PLAIN = 1e-4, 1e15  # beyond these, a figure is shorter with an exponent
 SMALLEST_BOUND = 1e-5  # a tighter bound, 0 included, is reported as 0.001%
+CENT = 0.01
+FROM_START = " from the start"
 
 
 def figure(value: float, among: float = 0.0) -> str:
@@ -22,6 +25,20 @@ def figure(value: float, among: float = 0.0) -> str:
         return f"{value:.1e}"
     text = f"{value:,.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def rough(value: float) -> str:
+    """Three significant digits, for a device's power or energy."""
+    return figure(float(f"{value:.3g}") if abs(value) < 1000 else value)
+
+
+def money(value: float, among: float = 1.0) -> str:
+    """To the cent. If it and `among` are both below a cent, the prices are on another scale."""
+    if not math.isfinite(value) or abs(value) >= LARGEST_PLAIN:
+        return f"{value:.1e}"
+    if NOISE * CENT < max(abs(value), abs(among)) < CENT:
+        return figure(value, among)
+    return f"{round(value, 2) + 0.0:,.2f}"
 
 
 def percent(fraction: float) -> str:
@@ -43,15 +60,28 @@ def listed(items: Sequence[str]) -> str:
     return first_few(items, MAX_LISTED)
 
 
+def elapsed(minutes: float) -> str:
+    """Such as "2:40", with seconds only if there are any."""
+    whole, seconds = divmod(round(60 * max(minutes, 0)), 60)
+    return f"{whole // 60}:{whole % 60:02}" + f":{seconds:02}" * bool(seconds)
+
+
+def clock(moment: datetime, now: datetime) -> str:
+    """Such as "07:00", "07:00 tomorrow" or "07:00 on 26 Dec"."""
+    days = (moment.date() - now.date()).days
+    day = {-1: " yesterday", 0: "", 1: " tomorrow"}.get(days, f" on {moment.day} {moment:%b}")
+    return f"{moment:%H:%M}{day}"
+
+
 def when(slots: Sequence[int], horizon: HorizonResult) -> str:
-    """Such as "23:00–05:00, 07:00–08:00", or "0–1.5 h" where the horizon has no start."""
+    """Such as "23:00–05:00, 07:00–08:00", or "0:00–1:30 from the start"."""
 
     def moment(slot: int) -> str:
         if horizon.start is None:
-            return f"{round(slot * horizon.minutes / 60, 2):g}"
+            return elapsed(slot * horizon.minutes)
         day = "%d %b " if horizon.slots * horizon.minutes > 24 * 60 else ""
         return f"{horizon.moment(slot):{day}%H:%M}"
 
     runs = np.split(np.array(slots), np.flatnonzero(np.diff(slots) != 1) + 1)
-    unit = "" if horizon.start else "\N{NO-BREAK SPACE}h"
-    return listed([f"{moment(int(run[0]))}–{moment(int(run[-1]) + 1)}{unit}" for run in runs])
+    spans = listed([f"{moment(int(run[0]))}–{moment(int(run[-1]) + 1)}" for run in runs])
+    return spans + FROM_START * (horizon.start is None)

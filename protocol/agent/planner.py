@@ -42,6 +42,8 @@ class Planner:
         self.failure: Exception | None = None
         self.view = (0, "")
         self.moved_at = state.now  # when the running epoch last took a step
+        self.replan_seconds: float | None = None  # what the last epoch with a commit took
+        self._began_at = state.now
         self.unconfirmed = neighbours  # those that may know our stored plan to be out of date
         self._connected = False  # there has been a census since we started
         self._rationed = False  # whether the running epoch counts against the ration
@@ -70,7 +72,7 @@ class Planner:
         if ledger.epoch <= agenda.epoch:  # a change may be promised the next one at any time
             self.state.update(replace(ledger, epoch=agenda.epoch + 1), promise=True)
         self.progress = Progress("running" if self._connected else "connecting")
-        changed = agenda.begin()
+        changed, self._began_at = agenda.begin(), state.now
         self._rationed = not changed  # until the census says that another member had a change
         return changed
 
@@ -90,6 +92,8 @@ class Planner:
         if hurried:
             self.agenda.go_on()
         self._intact |= committed
+        if committed:
+            self.replan_seconds = max(self.state.now - self._began_at, 0.0)
         self.review_doubts()
         if leaving and self.state.ledger.leaving:
             self._leave()

@@ -107,7 +107,7 @@ class Commit:
         totals = self._totals(keys, series, certified)
         for side, shed in zip(self._metered, stale.reshape(-1, power.shape[1]), strict=True):
             totals[side.key] = replace(totals[side.key], stale=np.trim_zeros(shed, "b").tolist())
-        plan = replace(plan, totals=totals, partial=self.granted is None)
+        plan = replace(plan, totals=totals, partial=self.granted is None, agreed_at=self.state.now)
         if self.takes_part:
             ledger = self.state.current()
             allowances = table.raised(amount, exposure, all_exposure.reshape(exposure.shape))

@@ -14,6 +14,7 @@ from peerwatt.protocol.state.ledger import Plan
 def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> shared.SharedSettings:
     """`by_phase` has all power as phase 0. Returns our heartbeat, if one is due."""
     ledger = state.current()
+    state.meters.note(meter, by_phase, state.now)
     window = shared.count(ledger.shared, shared.WINDOW)
     limits = {side: float(limit[0]) for side, limit in state.owner.all_limits(ledger, window)}
     plans = [ledger.plan, *ledger.pending] if ledger.plan else []

@@ -118,6 +118,7 @@ class Meters:
         self._beats: shared.SharedSettings = {}
         self._heard_at: dict[str, float] = {}
         self._loads: dict[Side, UnmodelledLoad] = {}  # on the sides whose meter we hear ourselves
+        self._readings: dict[str, tuple[float, dict[int, float]]] = {}  # of those meters, with time
         self._plan = 0, -math.inf  # the epoch being served, and since when
 
     def fresh(self, now: float) -> shared.SharedSettings:
@@ -127,6 +128,21 @@ class Meters:
             for key, beat in self._beats.items()
             if abs(now - self._heard_at[key]) <= self._timeout
         }
+
+    def age(self, meter: str, now: float) -> float:
+        """Seconds since its last heartbeat."""
+        return abs(now - self._heard_at.get(shared.HEARTBEAT + meter, -math.inf))
+
+    def is_stale(self, meter: str, now: float) -> bool:
+        return self.age(meter, now) > self._timeout
+
+    def note(self, meter: str, by_phase: dict[int, float], now: float) -> None:
+        self._readings[meter] = now, by_phase
+
+    def reading(self, side: Side, now: float) -> float | None:
+        """If we hear this side's meter ourselves, and it is fresh."""
+        time, by_phase = self._readings.get(side.meter, (-math.inf, {}))
+        return side.sign * by_phase[side.phase] if abs(now - time) <= self._timeout else None
 
     def is_news(self, beats: shared.SharedSettings) -> bool:
         known = shared.values(self._beats)

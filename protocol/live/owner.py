@@ -10,6 +10,8 @@ from peerwatt.protocol.state.shared import SharedSettings
 
 # Each device's mean power between two times of one slot, or None if no plan covers that slot.
 MeanPower = Callable[[float, float], Vector | None]
+# By slot that has ended: the mean power, and the sum of the devices' absolute means.
+Drawn = dict[int, tuple[float, float]]
 
 
 class Owner(Protocol):
@@ -46,11 +48,11 @@ class Owner(Protocol):
         A car's price for going short grows by the part `fairness` as it loses all of its need.
         """
 
-    def drawn(self, ledger: Ledger) -> dict[int, float]:
-        """Our mean power in the last few slots, if a demand charge needs it."""
+    def drawn(self, ledger: Ledger) -> Drawn:
+        """In the last few slots, for the bills."""
 
-    def month(self, slot: int) -> int:
-        """A number for the calendar month in which this slot begins."""
+    def billed_month(self, slot: int) -> int | None:
+        """Under a demand charge, a number for the calendar month in which this slot begins."""
 
     def read_files(self, ledger: Ledger) -> dict[str, FileSeries]:
         """Our copies of the public series that come from files. It may be slow."""

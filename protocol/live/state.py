@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from peerwatt.protocol.live import rates, surges
 from peerwatt.protocol.live.guard import OwnLimit, guard
 from peerwatt.protocol.live.meters import Meters
-from peerwatt.protocol.live.owner import Owner
+from peerwatt.protocol.live.owner import Drawn, Owner
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared
@@ -30,6 +30,10 @@ class LiveState:
         self.surges: shared.SharedSettings = {}
         self.unsaved = True  # the ledger holds a promise that is not on disk yet
         self.meters = Meters(me, owner.meter_timeout)
+        self.site_drawn: tuple[int, Drawn] = (
+            0,
+            {},
+        )  # the agents of the last full census, and its sum
         self.revision = 0  # it grows whenever what we serve may have changed
         self._me, self.owner = me, owner
         self._flush_at = math.inf

@@ -33,6 +33,7 @@ class Plan(msgspec.Struct, frozen=True):
     reason: str | None = None  # for a best-effort plan: why, and who goes short
     origin: str = ""  # of its view; the sides of a partition may use the same epoch number
     partial: bool = False  # whether its totals count absent members, at their allowances
+    agreed_at: float | None = None  # by our own clock
 
     @property
     def name(self) -> str:

@@ -41,7 +41,7 @@ class Review(NamedTuple):
     def details(self, objective: float) -> dict[str, Any]:
         cost = objective - self.penalties
         own = {"cost": cost, "devices": self.reports, "assumed": self.assumed}
-        return own | {"warnings": self.warnings}
+        return own | {"warnings": self.warnings, "short": self.short}
 
 
 class Devices:

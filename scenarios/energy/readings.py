@@ -16,6 +16,7 @@ from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.owner import MeanPower
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state.ledger import Plan
+from peerwatt.scenarios.energy import account
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
 from peerwatt.scenarios.models.device import Device
@@ -30,7 +31,6 @@ MAX_CARRIED = 10  # states are carried through this many horizons; after that th
 # A power is worth a new plan if it is off its forecast by this part of the tightest limit. With no
 # limit, it must be off by a tenth of the forecast, and by 0.1 kW.
 OFF_LIMIT, OFF_FORECAST, OFF_LEAST = 0.02, 0.1, {"kW": 0.1, "MW": 1e-4}
-METERED_SLOTS = 8  # kept for a demand charge, in case a member misses some epochs
 HELD = 0.05  # a source that is this near its setpoint is being held to it
 ROUNDING = 1e-7  # of the largest power; a device that differs from its plan by less follows it
 
@@ -40,7 +40,8 @@ COUNTER_SPEED, COUNTER_STEP = 2.0, 1.0
 
 # Any of: "power" with its "time" and "held"; "plugged"; "counter", which is a car's energy counter
 # with the time and its `received` then; "stuck", a list of [time, the power that it may draw from
-# then on]; and a charger's "met", "session" and "began".
+# then on]; "booked", which is the counter with its `account.mark`; and a charger's "met", "session"
+# and "began".
 Reading = dict[str, Any]
 
 
@@ -94,11 +95,28 @@ def noted(own: dict[str, Any], index: int, **keys: Any) -> dict[str, Any]:
 def _counted(car: Ev, last: list[float], now: list[float], horizon: Horizon) -> dict[str, float]:
     """The car's keys, with what its counter has counted in place of what was carried."""
     counted, hours, carried = np.subtract(now, last) * [1, horizon.hours, 1]
-    step = COUNTER_STEP * {"kW": 1, "MW": 1e-3}[horizon.unit]
-    if not 0 <= counted <= COUNTER_SPEED * car.max_power * hours + step:
+    if not _is_plausible(car, counted, hours, horizon):
         return {}
     more = float(np.clip(counted * car.efficiency - carried, -car.received, car.energy))
     return {"energy": car.energy - more, "received": car.received + more}
+
+
+def _is_plausible(car: Ev, counted: float, hours: float, horizon: Horizon) -> bool:
+    step = COUNTER_STEP * {"kW": 1, "MW": 1e-3}[horizon.unit]
+    return bool(0 <= counted <= COUNTER_SPEED * car.max_power * hours + step)
+
+
+def _book_counter(
+    own: dict[str, Any], horizon: Horizon, index: int, car: Ev, reading: Reading, counter: float
+) -> dict[str, Any]:
+    """The account, with what a car's counter has counted. It notes the counter in `reading`."""
+    slots, now = account.booked(own), own["time"] or 0.0
+    if "booked" in reading:
+        last, *marked = reading["booked"]
+        if _is_plausible(car, counter - last, (now - marked[0]) * horizon.hours, horizon):
+            slots = account.counted(slots, index, marked, now, (counter - last) / horizon.hours)
+    reading["booked"] = [counter, *account.mark(slots, index, now)]
+    return account.stored(slots)
 
 
 def taken(
@@ -118,6 +136,7 @@ def taken(
         keys = _counted(device, reading["counter"], now, horizon) if "counter" in reading else {}
         tables[index] = tables[index] | keys
         reading["counter"] = [*now[:2], keys.get("received", device.received)]
+        own = own | _book_counter(own, horizon, index, device, reading, measured.delivered)
     if (power := measured.power) is not None:
         forecast = as_measured(device, reading, horizon).forecast(horizon)
         held = curtailed = False
@@ -136,18 +155,18 @@ def carried(
     served: MeanPower,
     safe_power: float,
     now: float,
-    beside: float | None = None,
+    beside: float = 0.0,
 ) -> dict[str, Any]:
     """`own`, with each device's state carried forward at the power served, or measured.
 
-    With `beside`, it also adds up their mean power in each slot, and that much more.
+    It books their energy too, and the unmodelled power `beside` them.
     """
     since, tables = own["time"], list(own["devices"])
     if since is not None and now <= since:
         return own
     readings = padded(own["readings"], len(tables))
     start = now if since is None else max(since, now - MAX_CARRIED * horizon_at(0).slots)
-    drawn = dict(own.get("drawn", ()))
+    slots = account.booked(own)
     while start < now:
         horizon = horizon_at(math.floor(start))
         end = min(now, horizon.first + 1)
@@ -158,11 +177,14 @@ def carried(
                 if powers is not None or len(tables) != 1
                 else (safe_power * _presence(tables[0], readings[0], horizon, start, end))
             )
+        more = account.Booked(horizon.first, [], [], beside * (end - start))
         for index, (power, reading) in enumerate(zip(powers.tolist(), readings, strict=True)):
+            fresh = 0.0
             if "power" in reading:
-                fresh = min(end, reading["time"] + _fresh(horizon)) - start
-                power += (reading["power"] - power) * max(fresh, 0) / (end - start)
-            drawn[horizon.first] = drawn.get(horizon.first, 0.0) + power * (end - start)
+                fresh = max(min(end, reading["time"] + _fresh(horizon)) - start, 0.0)
+                power += (reading["power"] - power) * fresh / (end - start)
+            more.energy.append(power * (end - start))
+            more.measured.append(fresh if power or reading.get("plugged", True) else end - start)
             try:
                 changed = parse_device(tables[index]).carry(
                     horizon, power, (end - start) * horizon.hours
@@ -170,10 +192,14 @@ def carried(
             except InputError:  # a data file has gone; the epoch that follows reports it
                 continue
             tables[index] = tables[index] | changed
-        drawn[horizon.first] = drawn.get(horizon.first, 0.0) + (beside or 0.0) * (end - start)
-        start = end
-    record = {"drawn": [list(pair) for pair in drawn.items()][-METERED_SLOTS:]}
-    return own | {"time": now, "devices": tables} | ({} if beside is None else record)
+        slots, start = account.added(slots, more, since), end
+    return own | {"time": now, "devices": tables} | account.stored(slots)
+
+
+def measured_power(reading: Reading, horizon: Horizon, now: float) -> float | None:
+    """If it is fresh."""
+    fresh = "power" in reading and now - reading["time"] <= _fresh(horizon)
+    return float(reading["power"]) if fresh else None
 
 
 def followed(own: dict[str, Any], horizon: Horizon, plan: Plan) -> Vector:

@@ -11,18 +11,18 @@ import numpy as np
 from peerwatt.protocol.algorithms import ALGORITHMS
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.live import rates
-from peerwatt.protocol.live.owner import MeanPower
+from peerwatt.protocol.live.owner import Drawn, MeanPower
 from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger, Plan
 from peerwatt.protocol.state.series import FileSeries
-from peerwatt.scenarios.energy import readings
+from peerwatt.scenarios.energy import account, readings
 from peerwatt.scenarios.energy import tariff as tariffs
 from peerwatt.scenarios.energy.connected import formulate_connected
 from peerwatt.scenarios.energy.dc_flow import formulate_area
 from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.energy.tariff import Tariff
-from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.horizon import URGENCY, Horizon
 from peerwatt.scenarios.models import MODELS
 from peerwatt.scenarios.models.device import PLAIN_LISTS, TIME_KEYS
 from peerwatt.scenarios.owner import Formulation, ProblemOwner
@@ -33,10 +33,7 @@ from peerwatt.scenarios.tables import feeds
 from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.source import open_table
 
-# A state that is outside its band pays this many times the highest price for a delay, so that it
-# returns before anything else is served. Without a tariff, it pays `UNPRICED_URGENCY`.
-URGENCY = 100
-UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
+UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}  # `Horizon.urgency`, without a tariff
 # Even in its last moments, this part of a slot is planned. Less would make its numbers too small
 # for the solvers.
 LEAST_LEFT = 1e-3
@@ -46,7 +43,7 @@ LEAST_LEFT = 1e-3
 class Site(ProblemOwner):
     """A ledger's `own` holds the `devices` as they stand at `time`, and their `readings`.
 
-    Under a demand charge it also has what they have `drawn` in the last few slots.
+    On a live site it also has their `account` of the last few slots.
     """
 
     public: PublicConfig
@@ -153,7 +150,7 @@ class Site(ProblemOwner):
         last = (
             rates.moved_on(ledger.plan, horizon.first).devices if ledger.plan and self.rolls else ()
         )
-        drawn = dict(ledger.own.get("drawn", ())).get(horizon.first, 0.0)
+        drawn = sum(sum(x.parts) for x in account.booked(ledger.own) if x.slot == horizon.first)
         unmodelled = self._unmodelled(ledger)
         return formulate_connected(tariff, devices, self.config.circuits, last, drawn, unmodelled)
 
@@ -245,6 +242,14 @@ class Site(ProblemOwner):
     def time_at(self, now: float) -> float:
         return self._slots_until(now) if self.rolls else float(self.first_window)
 
+    def present(self, now: float) -> float | None:
+        """Like `time_at`, but a fixed horizon has a present too if it covers this moment."""
+        table = self.public.horizon
+        if self.rolls or table.origin is None:
+            return self.time_at(now) if self.rolls else None
+        slots = (now - table.origin.timestamp()) / (table.minutes * 60)
+        return slots if 0 <= slots - self.first_window < table.slots else None
+
     def clock_at(self, slots: float) -> float:
         """The inverse of `time_at`, on a rolling horizon."""
         table = self.public.horizon
@@ -265,16 +270,19 @@ class Site(ProblemOwner):
     def advance(self, ledger: Ledger, served: MeanPower, now: float) -> dict[str, Any]:
         if not self.rolls:
             return ledger.own
-        safe_power, metered = self.config.safe_power, bool(self.public.grid.demand_charge)
-        now, beside = self.time_at(now), self._unmodelled(ledger) if metered else None
-        return readings.carried(ledger.own, self.horizon, served, safe_power, now, beside)
+        safe_power, beside = self.config.safe_power, self._unmodelled(ledger)
+        return readings.carried(
+            ledger.own, self.horizon, served, safe_power, self.time_at(now), beside
+        )
 
-    def drawn(self, ledger: Ledger) -> dict[int, float]:
-        now = ledger.own.get("time") or 0.0
-        return {slot: mean for slot, mean in ledger.own.get("drawn", ()) if slot + 1 <= now}
+    def drawn(self, ledger: Ledger) -> Drawn:
+        ended = [x for x in account.booked(ledger.own) if x.slot + 1 <= ledger.own["time"]]
+        return {
+            x.slot: (sum(x.parts), sum(map(abs, x.parts))) for x in ended[-account.KEPT_SLOTS :]
+        }
 
-    def month(self, slot: int) -> int:
-        return self.horizon(slot).month(0)
+    def billed_month(self, slot: int) -> int | None:
+        return self.horizon(slot).month(0) if self.public.grid.demand_charge else None
 
     def follow(self, ledger: Ledger, plan: Plan) -> Vector:
         return readings.followed(ledger.own, self.horizon(plan.window), plan)

@@ -77,15 +77,15 @@ class Battery(Device, frozen=True, kw_only=True):
         return up, down
 
     @property
-    def _initial(self) -> float:
+    def charge(self) -> float:
         return self.capacity / 2 if self.initial is None else self.initial
 
     @property
-    def _final(self) -> float:
-        return min(self._initial, self.capacity) if self.final is None else self.final
+    def target(self) -> float:
+        return min(self.charge, self.capacity) if self.final is None else self.final
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
-        for key, value in (("min_energy", self.min_energy), ("final", self._final)):
+        for key, value in (("min_energy", self.min_energy), ("final", self.target)):
             if value > self.capacity:
                 raise InputError(f"{key}: {value:g} is above capacity = {self.capacity:g}")
         gain, drain = horizon.lengths * self.efficiency, horizon.lengths / self.efficiency
@@ -101,9 +101,9 @@ class Battery(Device, frozen=True, kw_only=True):
             fall=-down * there * drain * each,
             rise=up * there * gain * each,
         )
-        low, high, most = band.reachable(horizon, self._initial)
-        parameters = returning(horizon, band, self._initial, (low, high), self._initial, 1.0)
-        final = self._final_due(horizon)
+        low, high, most = band.reachable(horizon, self.charge)
+        parameters = returning(horizon, band, self.charge, (low, high), self.charge, 1.0)
+        final = self.final_due(horizon)
         if final > most * (1 + JUST_REACHED):
             words = f"cannot reach final = {final:g} {energy} in time: {most:.4g} at most"
             if not horizon.lenient:
@@ -111,13 +111,13 @@ class Battery(Device, frozen=True, kw_only=True):
             horizon.warnings.append(words)
         parameters["low"][-1] = max(parameters["low"][-1], min(final, most * (1 - JUST_REACHED)))
         if horizon.worth is not None:  # it may then end, or stay, as low as it is or may ever be
-            parameters |= {"floor": min(self.min_energy, self._initial)}
-            parameters |= {"ceiling": max(self.capacity, self._initial)}
+            parameters |= {"floor": min(self.min_energy, self.charge)}
+            parameters |= {"ceiling": max(self.capacity, self.charge)}
             parameters |= {"slack_penalty": FINAL_CHARGE * horizon.worth / horizon.hours}
-        parameters |= {"initial": self._initial, "up": up * there, "down": down * there}
+        parameters |= {"initial": self.charge, "up": up * there, "down": down * there}
         parameters |= {"gain": gain}
         if self.final_value and costed:
-            parameters |= {"value": self.final_value, "had": self.final_value * self._initial}
+            parameters |= {"value": self.final_value, "had": self.final_value * self.charge}
         if self.wear_cost and costed:
             parameters["wear"] = self.wear_cost * horizon.lengths * each
         if self.efficiency < 1 or "wear" in parameters or stay:
@@ -184,10 +184,10 @@ class Battery(Device, frozen=True, kw_only=True):
         return report
 
     def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
-        missing = self._final_due(horizon) - report["charge"][-1]
+        missing = self.final_due(horizon) - report["charge"][-1]
         if short := bool(missing > FULL_ENOUGH * self.capacity):
             horizon.warnings.append(
-                f"ends {missing:.3g} {horizon.unit}h below its {self._final:.4g}"
+                f"ends {missing:.3g} {horizon.unit}h below its {self.target:.4g}"
             )
         return short
 
@@ -202,26 +202,26 @@ class Battery(Device, frozen=True, kw_only=True):
 
     def carry(self, horizon: Horizon, power: float, hours: float) -> dict[str, Any]:
         change = power * self.efficiency if power > 0 else power / self.efficiency
-        stored = min(max(self._initial + change * hours, 0.0), max(self.capacity, self._initial))
+        stored = min(max(self.charge + change * hours, 0.0), max(self.capacity, self.charge))
         # `final` defaults to `initial`. We write it down, so that it does not move with the charge.
-        return {"initial": stored, "final": self._final}
+        return {"initial": stored, "final": self.target}
 
     def follow(self, horizon: Horizon, planned: Vector, present: int) -> Vector:
         """An empty battery supplies nothing until it has been charged."""
         if not any(self._rates):
             return np.zeros(planned.size)
-        if self._initial > 0:
+        if self.charge > 0:
             return planned
         ahead = np.arange(planned.size) >= present
         return np.where(ahead & (np.cumsum(ahead & (planned > 0)) == 0), 0.0, planned)
 
     def levels(self, report: dict[str, Any]) -> Levels:
-        return Levels([self._initial, *report.get("charge", ())], OFF_PLAN * self.capacity)
+        return Levels([self.charge, *report.get("charge", ())], OFF_PLAN * self.capacity)
 
-    def _final_due(self, horizon: Horizon) -> float:
-        stay, missing = self.stay(horizon), self._final - self._initial
+    def final_due(self, horizon: Horizon) -> float:
+        stay, missing = self.stay(horizon), self.target - self.charge
         return (
-            self._initial + missing * part_due(horizon, *stay)
+            self.charge + missing * part_due(horizon, *stay)
             if stay and missing > 0
-            else self._final
+            else self.target
         )

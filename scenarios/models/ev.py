@@ -7,6 +7,8 @@ With `shortfall_cost` the sum may be lower, and each missing unit of energy cost
 
 With `min_power`, p_t is 0 or at least min_power × that part. The sum may then be higher, by one
 slot at `min_power`, since a full car stops by itself.
+
+With `charge_now`, energy costs it more in each slot that comes after it could have been full.
 """
 
 from collections.abc import Mapping
@@ -19,7 +21,7 @@ from msgspec.structs import replace
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.live.rates import presence
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.horizon import URGENCY, Horizon
 from peerwatt.scenarios.models.band import JUST_REACHED
 from peerwatt.scenarios.models.device import (
     CAR,
@@ -44,6 +46,9 @@ FULL_ENOUGH = 1e-3  # a shortfall below this part of the need is within the tole
 # which derives the penalty from the agents' sizes.
 ROUNDING = 1e-7
 OFF_PLAN = 0.02  # of its need, or a minute at full power if that is more; see `Levels`
+# `charge_now` pays this many times the highest price for each step of delay. No two prices, even of
+# opposite signs, are so far apart.
+HASTE = 2.5
 
 
 class Ev(Device, frozen=True, kw_only=True):
@@ -57,6 +62,7 @@ class Ev(Device, frozen=True, kw_only=True):
     depart: Time = None
     efficiency: Fraction = 1.0
     shortfall_cost: NonNegative | None = None
+    charge_now: bool = False
     received: NonNegative = 0.0  # so far, beside `energy`; a share of its need counts both
 
     @property
@@ -92,6 +98,9 @@ class Ev(Device, frozen=True, kw_only=True):
         price = self.shortfall_cost if costed else None
         if price is not None:
             parameters |= {"worth": price * per_slot, "owed": price * due}
+        if self.charge_now and horizon.urgency and total:
+            step = HASTE * horizon.urgency / URGENCY * horizon.hours
+            parameters |= _delays(cap * weight, weight, total, step)
         need, lost = (due + self.received) / per_slot, due / per_slot - total
         return parameters | self._penalties(horizon, price, need, lost)
 
@@ -132,6 +141,10 @@ class Ev(Device, frozen=True, kw_only=True):
             limits.append(power >= cp.multiply(parameters[f"{SWITCHED}_least"], on))
             limits.append(power <= cp.multiply(parameters["cap"], on))
         cost = parameters["owed"] - parameters["worth"] * total if "worth" in parameters else 0.0
+        if "delay" in parameters:  # what it never gets is as late as can be
+            cost += (
+                parameters["delay"] @ power + parameters["all_late"] - parameters["late"] * total
+            )
         if "slack_penalty" in parameters:
             states[SLACK] = slack = cp.Variable(1)
             limits += [slack >= 0, slack <= parameters["total"]]
@@ -174,7 +187,11 @@ class Ev(Device, frozen=True, kw_only=True):
         left = self.energy - max(power, 0) * hours * self.efficiency
         left = left if left > ROUNDING * self.max_power * horizon.hours else 0.0
         given = {"received": self.received + self.energy - left} if left < self.energy else {}
-        return {"energy": left} | given
+        return (
+            {"energy": left}
+            | given
+            | ({"charge_now": False} if self.charge_now and not left else {})
+        )
 
     def levels(self, report: dict[str, Any]) -> Levels:
         needed = [self.energy - energy for energy in (0.0, *report.get("delivered", ()))]
@@ -190,3 +207,10 @@ class Ev(Device, frozen=True, kw_only=True):
         """The part of each slot that it is there, and the energy due within this horizon."""
         stay = self.stay(horizon)
         return presence(*stay, horizon.edges), self.energy * part_due(horizon, *stay)
+
+
+def _delays(most: Vector, weight: Vector, total: float, step: float) -> dict[str, Any]:
+    """No step for the slots that it could fill at once, one for the next, and two for the rest."""
+    reached = most.cumsum()
+    steps = 1.0 * (reached > total) + (reached - most >= total)
+    return {"delay": step * steps * weight, "late": 2 * step, "all_late": 2 * step * total}

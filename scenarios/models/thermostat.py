@@ -92,10 +92,15 @@ class Thermostat(Device, frozen=True, kw_only=True):
             limits += [on >= 0, on <= 1, power == parameters["power"] * on]
         return Resource(power, cost, limits, states)
 
-    def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
+    def outside_band(self, horizon: Horizon, report: dict[str, Any]) -> Vector:
+        """By how many degrees, in each slot. Negative within it."""
         low = horizon.series("min", self.min, "other", signed=True)
         high = horizon.series("max", self.max, "other", signed=True)
-        outside = np.maximum(low - report["temperature"], report["temperature"] - high)
+        outside: Vector = np.maximum(low - report["temperature"], report["temperature"] - high)
+        return outside
+
+    def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
+        outside = self.outside_band(horizon, report)
         if slots := np.flatnonzero(outside > COMFORTABLE).tolist():
             words = f"is up to {outside.max():.3g} ° outside its band in {horizon.name(slots)}"
             horizon.warnings.append(words)

@@ -1,11 +1,13 @@
-"""The baseline of a report: every owner plans for itself, blind to the others and to the limits."""
+"""The baseline of a plan: every owner plans for itself, blind to the others and to the limits."""
+
+import dataclasses
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from peerwatt.protocol.coupling import Coupling
-from peerwatt.protocol.errors import InfeasibleError, SolverError
+from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.problem import Point, Task, Turn, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy.site import Site
@@ -28,7 +30,10 @@ class Baseline(msgspec.Struct, kw_only=True):
 
 
 def acting_alone(scenario: Scenario, result: Result) -> Baseline:
-    """One local solve per agent, at the import price. The total is billed as the plan's is."""
+    """Each agent plans at the import price, and their total is billed as the plan's is.
+
+    It also notes in `result` what each would pay on a connection of its own.
+    """
     sites = {name: each for name, each in scenario.owners.items() if isinstance(each, Site)}
     if not sites or result.horizon is None:
         return Baseline(reason="the problem has no tariff to act on")
@@ -42,6 +47,7 @@ def acting_alone(scenario: Scenario, result: Result) -> Baseline:
         shared.WINDOW, int(first.time_at(start.timestamp() + 1e-3)) if start else 0
     )
     powers, own_costs = {}, 0.0
+    own_grid = replace(result.grid, paid_peak=result.grid.paid_peak / len(sites))
     for name, site in sites.items():
         ledger = site.first_ledger(len(sites))
         ledger = replace(ledger, shared=shared.merged(ledger.shared, window))
@@ -50,7 +56,11 @@ def acting_alone(scenario: Scenario, result: Result) -> Baseline:
         try:
             task = site.build(ledger)
             point = _alone(task, _price_seen(tariff))
-        except (InfeasibleError, SolverError) as error:
+            if metered := _with_own_meter(task, tariff, own_grid.paid_peak, point):
+                power = task.describe(metered, 0 * metered.use).power
+                result.agents[name].bill_alone = own_grid.bill(power.tolist(), tariff.horizon.hours)
+                result.agents[name].cost_alone = float(metered.cost)
+        except PeerwattError as error:
             return Baseline(reason=f"agent {name} has no plan of its own: {error}")
         if point is None:
             return Baseline(reason=f"only the shared limits bound the power of agent {name}")
@@ -71,6 +81,20 @@ def _alone(task: Task, price: Vector) -> Point | None:
         return task.local.respond(price)
     turn = Turn(Coupling.unbounded(price.size), 0 * price, price, np.ones(price.size), 0.0)
     return task.mover.tidy(task.mover.switch(turn), turn)
+
+
+def _with_own_meter(
+    task: Task, tariff: Tariff, paid: float, imported: Point | None
+) -> Point | None:
+    """Its cheapest plan under the whole tariff. `imported` is the one at the import price alone."""
+    coupling, size = tariff.coupling, tariff.coupling.size
+    sells = imported is None or ((coupling.buy - coupling.sell) * imported.use < 0).any()
+    if coupling.is_min_max or not (sells or tariff.demand_charge):
+        return imported
+    free = np.full(size, np.inf)
+    coupling = dataclasses.replace(coupling, lower=-free, upper=free, paid_peak=paid)
+    turn = Turn(coupling, np.zeros(size), np.zeros(size), np.ones(size), 0.0)
+    return task.mover.switch(turn) if task.mover and task.mover.switches else task.local.mend(turn)
 
 
 def _price_seen(tariff: Tariff) -> Vector:

@@ -18,6 +18,7 @@ from peerwatt.scenarios.energy.dc_flow import flow_range
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.energy.tariff import Tariff, circuit_key, power_per_amp
 from peerwatt.scenarios.horizon import Horizon
+from peerwatt.scenarios.results.bills import add_bills
 from peerwatt.scenarios.results.fields import (
     EXIT_CODES,
     AgentResult,
@@ -101,6 +102,7 @@ def collect(
             elif result.objective is not None:
                 result.objective -= export_premium(result)
             _warn_of_rates(result, horizon, plans)
+    add_bills(result)
     return result
 
 

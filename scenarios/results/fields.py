@@ -12,6 +12,9 @@ from peerwatt.scenarios.tables.zones import later, parse_zone
 
 FORMAT = 1
 EXIT_CODES = {"converged": 0, "feasible": 0, "infeasible": 3, "not-converged": 4}
+# A plan is exact only to its tolerance, so figures within a multiple of it count as equal.
+CLOSENESS_PER_TOLERANCE = 10
+MIN_CLOSENESS, MAX_CLOSENESS = 1e-3, 0.02  # at any tolerance, 0.1% is equal and over 2% is not
 
 
 class AgentResult(msgspec.Struct, omit_defaults=True):
@@ -19,6 +22,10 @@ class AgentResult(msgspec.Struct, omit_defaults=True):
     cost: float
     devices: list[dict[str, Any]] = []  # each with its model, power and states
     values: dict[str, Any] = {}  # a general problem's variables, by name
+    bill: float | None = None  # its part of the grid bill
+    demand_charge: float | None = None  # the part of `bill` that is for the peak
+    bill_alone: float | None = None  # on a connection of its own
+    cost_alone: float | None = None
 
 
 class FuseResult(msgspec.Struct):
@@ -127,6 +134,11 @@ class ResultFields(msgspec.Struct, kw_only=True):
         return self.status in ("converged", "feasible")
 
     @property
+    def closeness(self) -> float:
+        """Two figures that differ by less than this part count as equal."""
+        return min(max(MIN_CLOSENESS, CLOSENESS_PER_TOLERANCE * self.tolerance), MAX_CLOSENESS)
+
+    @property
     def total(self) -> list[float]:
         """All agents' power, by slot."""
         return [sum(slot) for slot in zip(*(a.power for a in self.agents.values()), strict=True)]
@@ -152,6 +164,21 @@ class ResultFields(msgspec.Struct, kw_only=True):
         if self.horizon:
             columns |= {f"total {self.unit}": total, f"price per {self.unit}h": self.price}
         return columns
+
+    def bills(self) -> dict[str, list[Any]]:
+        """One row for each agent, column by column. Empty if the problem is not about energy."""
+        if self.horizon is None:
+            return {}
+        agents, hours = self.agents.values(), self.horizon.minutes / 60
+        return {
+            "agent": list(self.agents),
+            f"energy {self.unit}h": [sum(each.power) * hours for each in agents],
+            "bill": [each.bill for each in agents],
+            "of which demand charge": [each.demand_charge or 0.0 for each in agents],
+            "own cost": [each.cost for each in agents],
+            "bill alone": [each.bill_alone for each in agents],
+            "own cost alone": [each.cost_alone for each in agents],
+        }
 
     def to_json(self) -> str:
         return msgspec.json.encode(self).decode()

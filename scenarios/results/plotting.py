@@ -1,7 +1,9 @@
 """`Result.plot`."""
 
+import math
 from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from peerwatt.scenarios.tables.zones import parse_zone
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
 ERROR_FLOOR = 1e-4  # times the tolerance; smaller errors are drawn there, as a log axis has no 0
+MAX_TICKS, ROUND_MINUTES = 12, (1, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, 1440)
 
 
 def plot(result: ResultFields) -> Figure:
@@ -42,12 +45,14 @@ def plot(result: ResultFields) -> Figure:
 def _schedule(axes: Axes, result: ResultFields) -> None:
     edges = _time_axis(axes, result)
     drawn, supplied = np.zeros((2, len(edges) - 1))
+    balanced = result.grid is None or result.grid.island
     for layer in layers(result.agents):
-        power = np.array(layer.power)
-        base = np.where(power >= 0, drawn, supplied)
-        label = _literal(layer.name)
-        axes.stairs(base + power, edges, baseline=base, fill=True, color=layer.colour, label=label)
-        drawn, supplied = drawn + np.maximum(power, 0), supplied + np.minimum(power, 0)
+        # Where supply must match demand, the stack's top is the demand. So nothing is netted.
+        up = np.array(layer.drawn) if balanced else np.maximum(layer.power, 0)
+        down, stairs = layer.power - up, partial(axes.stairs, fill=True, color=layer.colour)
+        stairs(drawn + up, edges, baseline=drawn, label=_literal(layer.name))
+        stairs(supplied + down, edges, baseline=supplied)
+        drawn, supplied = drawn + up, supplied + down
     axes.use_sticky_edges = False
     axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="net total")
     if (grid := result.grid) and not grid.island:
@@ -102,8 +107,11 @@ def _time_axis(axes: Axes, result: ResultFields) -> Any:
     assert result.horizon
     start, minutes = result.horizon.start, result.horizon.minutes
     edges: Any = np.arange(result.horizon.slots + 1) * minutes / 60
-    axes.set_xlabel("hours from the start")
-    if start:
+    axes.set_xlabel("time from the start (h:mm)")
+    if not start:
+        axes.set_xticks(ticks := edges[:: _slots_per_tick(result.horizon.slots, minutes)])
+        axes.set_xticklabels([f"{m // 60}:{m % 60:02}" for m in map(round, 60 * ticks)])
+    else:
         # The scenario's own clock, not this machine's. matplotlib shows a naive time as it is.
         name = result.horizon.timezone
         zone = parse_zone(name) if name else None
@@ -114,6 +122,13 @@ def _time_axis(axes: Axes, result: ResultFields) -> Any:
         axes.set_xlabel(f"time ({name or start.tzname()})" if start.tzinfo else "time")
     axes.set_xlim(edges[0], edges[-1])
     return edges
+
+
+def _slots_per_tick(slots: int, minutes: float) -> int:
+    """A round time, if one is a whole number of slots."""
+    least = math.ceil(slots / MAX_TICKS)
+    counts = (each / minutes for each in ROUND_MINUTES)
+    return next((int(x) for x in counts if x.is_integer() and least <= x <= slots / 2), least)
 
 
 def _ranked(axes: Axes, values: dict[str, float], what: str) -> list[float]:

@@ -17,18 +17,23 @@ class Layer(NamedTuple):
     name: str
     power: list[float]
     colour: str
+    drawn: list[float]  # by its devices, before what its other devices supply
 
 
 def layers(agents: Mapping[str, AgentResult]) -> list[Layer]:
     """One layer per agent if there are enough colours, else per model or per range of agents."""
-    groups = {name: [agent.power] for name, agent in agents.items()}
+    groups = {name: _powers(agent) for name, agent in agents.items()}
     if len(groups) > len(COLOURS):
         by_model = _by_model(agents)
         groups = by_model if len(by_model) > 1 else _in_runs(agents)
     return [
-        Layer(name, np.sum(powers, axis=0).tolist(), colour)
-        for (name, powers), colour in zip(groups.items(), COLOURS, strict=False)
+        Layer(name, np.sum(each, axis=0).tolist(), colour, np.maximum(each, 0).sum(axis=0).tolist())
+        for (name, each), colour in zip(groups.items(), COLOURS, strict=False)
     ]
+
+
+def _powers(agent: AgentResult) -> list[list[float]]:
+    return [device["power"] for device in agent.devices] or [agent.power]
 
 
 def _by_model(agents: Mapping[str, AgentResult]) -> dict[str, list[list[float]]]:
@@ -43,8 +48,8 @@ def _by_model(agents: Mapping[str, AgentResult]) -> dict[str, list[list[float]]]
 
 
 def _in_runs(agents: Mapping[str, AgentResult]) -> dict[str, list[list[float]]]:
-    runs = np.array_split(list(agents), RUNS)
-    return {span(run.tolist()): [agents[name].power for name in run] for run in runs}
+    runs = [run.tolist() for run in np.array_split(list(agents), RUNS)]
+    return {span(run): [each for name in run for each in _powers(agents[name])] for run in runs}
 
 
 def span(names: list[str]) -> str:

@@ -210,6 +210,7 @@ class CarSession:
         control, self._full = self._control, None
         depart = control.hours_from_now(self._keys.hours)
         need = {"energy": self._keys.energy, "arrive": None, "depart": depart}
+        need["charge_now"] = self._control.site.config.device[self._index].get("charge_now")
         with suppress(OSError):  # it is logged, and the car gets nothing
             control.change_noting(self._index, need, session=True, plugged=True)
             control.node.log.info("%s: a car is plugged in", self.source)

@@ -5,6 +5,7 @@ const touch = matchMedia("(pointer: coarse)");
 const narrow = matchMedia("(max-width: 600px)");
 const RELATIVE_NOISE = 1e-5; // of a chart's largest value; anything smaller is drawn as 0
 const ABSOLUTE_NOISE = 1e-9; // the same, for a chart that holds nothing but noise
+const [TICK_WIDTH, AXIS_MARGINS] = [62, 70]; // pixels
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
 // Escapes a label, as Plotly interprets tags and entities. `chart` applies it to trace names.
@@ -20,19 +21,22 @@ function chart(size = "") {
   element.draw = (build) => {
     element.redraw = () => element.draw(build);
     const [traces, layout] = build();
-    const keyed = layout.showlegend === false ? [] : traces.filter((trace) => trace.name);
+    const named = layout.showlegend === false ? [] : traces.filter((trace) => trace.name);
+    const keyed = [...new Map(named.map((trace) => [trace.name, trace])).values()];
     fill(legend, ...keyed.map((trace) => legendKey(trace, !switchedOff.has(trace.name))));
     const data = traces.map((trace) => ({
       ...trace,
       name: literal(trace.name ?? ""),
       visible: !switchedOff.has(trace.name),
     }));
-    const figure = { data, layout: themed(layout) };
+    const figure = { data, layout: themed(onTimeAxis(layout, plot)) };
     const key = JSON.stringify(figure);
     if (key === drawn) return;
+    const first = !drawn;
     drawn = key;
     const config = { displayModeBar: false, showTips: false, typesetMath: false };
     Plotly.react(plot, { ...figure, config });
+    if (first) plot.on("plotly_relayout", () => element.redraw()); // other ticks may fit now
   };
   legend.onclick = ({ target }) => {
     const name = target.closest("button")?.value;
@@ -44,6 +48,30 @@ function chart(size = "") {
     if (drawn && plot.offsetWidth) Plotly.Plots.resize(plot);
   }).observe(plot);
   return element;
+}
+
+// Gives a time axis the ticks that fit what is in view, and a line at the present.
+function onTimeAxis(layout, plot) {
+  const { timeline: time, ...xaxis } = layout.xaxis ?? {};
+  if (!time) return layout;
+  const room = Math.floor((plot.offsetWidth - AXIS_MARGINS) / TICK_WIDTH);
+  const ticks = time.ticks(Math.max(room, 2), plot.layout?.xaxis?.range);
+  const marks = ticks.map(({ slot }) => time.at(slot));
+  Object.assign(xaxis, { tickvals: marks, ticktext: ticks.map(({ label }) => label.join("<br>")) });
+  if (time.now == null) return { ...layout, xaxis };
+  const [x, color] = [time.at(time.now), colour("ink")];
+  const line = {
+    type: "line",
+    x0: x,
+    x1: x,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color, width: 1.5 },
+  };
+  const label = { x, yref: "paper", y: 1, yanchor: "bottom", text: "now", showarrow: false };
+  const annotations = [{ ...label, font: { color } }];
+  return { ...layout, xaxis, shapes: [line], annotations, margin: { t: 20 } };
 }
 
 // Plotly's own legend would take half of a phone's chart; this one wraps like text.
@@ -87,49 +115,6 @@ function themed(layout) {
 }
 
 const titled = (text, more = {}) => ({ title: { text: literal(text) }, ...more });
-
-// The edges of the slots, and an axis for them: the scenario's own clock, whatever the browser's.
-function timeline({ start, minutes, slots, timezone }) {
-  const counts = Array.from({ length: slots + 1 }, (_, k) => k);
-  if (!start) {
-    const edges = counts.map((k) => (k * minutes) / 60);
-    const axis = titled("hours from the start", { range: [0, edges[slots]], hoverformat: ".2~f" });
-    return { edges, width: minutes / 60, axis };
-  }
-  const [, clock, offset] = start.match(/^(.*?)(Z|[+-]\d\d:\d\d)?$/);
-  const width = minutes * 60000;
-  const edges = counts.map((k) =>
-    new Date(Date.parse(`${clock}Z`) + k * width).toISOString().slice(0, 19),
-  );
-  const axis = titled(offset ? `time (UTC${offset.replace(/Z|\+00:00/, "")})` : "time", {
-    type: "date",
-    range: [edges[0], edges[slots]],
-    hoverformat: "%a %d %b %H:%M",
-    tickformat: slots * minutes > 4 * 1440 ? "%d %b" : "%H:%M\n%d %b",
-    tickangle: 0,
-  });
-  if (offset && timezone) followClock(axis, timezone, Date.parse(start), edges, width);
-  return { edges, width, axis };
-}
-
-// The axis runs in elapsed time. Where the clocks change along it, each label is written out.
-function followClock(axis, timeZone, start, edges, width) {
-  let clock;
-  try {
-    clock = new Intl.DateTimeFormat("sv", { timeZone, dateStyle: "short", timeStyle: "medium" });
-  } catch {
-    return; // a zone that this browser lacks; the axis then names its offset
-  }
-  const walls = edges.map((_, k) => clock.format(start + k * width).replace(" ", "T"));
-  axis.title.text = `time (${timeZone})`;
-  if (walls.every((wall, k) => wall === edges[k])) return;
-  const every = Math.ceil(edges.length / 7);
-  const picked = (values) => values.filter((_, k) => k % every === 0);
-  const day = new Intl.DateTimeFormat("en-GB", { timeZone: "UTC", day: "2-digit", month: "short" });
-  const label = (wall) => `${wall.slice(11, 16)}<br>${day.format(Date.parse(`${wall}Z`))}`;
-  Object.assign(axis, { tickvals: picked(edges), ticktext: picked(walls).map(label) });
-  axis.hoverformat += " by the clock before the change";
-}
 
 // A value that holds through each slot.
 function steps(time, name, values, line, more = {}) {

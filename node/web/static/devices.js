@@ -30,7 +30,7 @@ function deviceFigure(device, { time: horizon, unit }) {
   });
   const layout = {
     showlegend: states.length > 1,
-    xaxis: { ...time.axis, nticks: 5, ...(horizon.start && { title: undefined }) },
+    xaxis: { ...time.axis, ...(horizon.start && { title: undefined }) },
     yaxis: tinted(`power (${unit})`, "blue"),
   };
   if (states.length) {

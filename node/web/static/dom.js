@@ -34,13 +34,29 @@ const note = (text) => el("p", { className: "note" }, text);
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const sentence = (text) => text && `${text[0].toUpperCase()}${text.slice(1)}.`;
 const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 4 });
+const rough = (value) =>
+  value.toLocaleString("en", { maximumSignificantDigits: value < 1000 ? 3 : 6 });
+const cents = { minimumFractionDigits: 2, maximumFractionDigits: 2, signDisplay: "negative" };
+const money = (value) => value.toLocaleString("en", cents);
 const tiny = (value) => (value == null ? "–" : value ? value.toExponential(1) : "0");
 const largest = (values) => values.reduce((most, value) => Math.max(most, value), -Infinity);
 
+function listed(names, most = 5) {
+  const more = names.length > most ? [`${names.length - most} more`] : [];
+  return new Intl.ListFormat("en-GB").format([...names.slice(0, most), ...more]);
+}
+
 // Leaves an unchanged element alone, so that a selection or a click in it survives a refresh.
+// In a changed one, the keyboard's focus goes back to the same link or button.
 function fill(element, ...children) {
   const fresh = el("div", {}, ...children);
-  if (fresh.innerHTML !== element.innerHTML) element.replaceChildren(...fresh.childNodes);
+  if (fresh.innerHTML === element.innerHTML) return;
+  const controls = () => [...element.querySelectorAll("a, button")];
+  const twins = (one) => controls().filter((each) => each.textContent === one.textContent);
+  const focused = controls().find((each) => each === document.activeElement);
+  const place = focused && twins(focused).indexOf(focused);
+  element.replaceChildren(...fresh.childNodes);
+  if (focused) twins(focused)[place]?.focus({ preventScroll: true });
 }
 
 function badge(state) {
@@ -84,7 +100,9 @@ function panel(title, ...content) {
   return element;
 }
 
-// Shows a `page` of items at a time, with a search box once there are more.
+const MAX_UNSEARCHED = 12;
+
+// Shows a `page` of items at a time, with a search box once there are many.
 // `render` gets those to show; `textOf` gives an item's searchable text.
 function pager(page, textOf, render, ...content) {
   let items = [];
@@ -97,7 +115,7 @@ function pager(page, textOf, render, ...content) {
     items = given;
     const wanted = search.value.toLowerCase();
     const found = items.filter((item) => textOf(item).toLowerCase().includes(wanted));
-    search.hidden = items.length <= page && !wanted;
+    search.hidden = items.length <= Math.min(page, MAX_UNSEARCHED) && !wanted;
     nothing.hidden = found.length > 0 || !wanted;
     more.hidden = found.length <= count;
     more.textContent = `Show more (${found.length - count} left)`;
@@ -117,25 +135,32 @@ function pager(page, textOf, render, ...content) {
 }
 
 // A "#" in front of a header marks a column of numbers. A cell is text or an element.
+// A table that is too wide for its place shows each row as a block, with a label on each cell.
 function table(header, page = 12) {
-  const classes = header.map((name) => ({ className: name.startsWith("#") ? "number" : "" }));
-  const copy = (cell) => (cell instanceof Node ? cell.cloneNode(true) : cell);
-  const row = (tag, cells) =>
-    el("tr", {}, ...cells.map((cell, k) => el(tag, classes[k], copy(cell))));
-  const head = el(
-    "thead",
-    {},
-    row(
-      "th",
-      header.map((name) => name.replace(/^#/, "")),
-    ),
-  );
+  const names = header.map((name) => name.replace(/^#/, ""));
+  const cell = (tag, content, k) => {
+    const copy = content instanceof Node ? content.cloneNode(true) : content;
+    const made = el(tag, { className: header[k].startsWith("#") ? "number" : "" }, copy);
+    made.dataset.label = names[k];
+    return made;
+  };
+  const row = (tag, cells) => el("tr", {}, ...cells.map((content, k) => cell(tag, content, k)));
   const body = el("tbody");
+  const frame = box("table", el("table", {}, el("thead", {}, row("th", names)), body));
+  const fit = () => {
+    frame.classList.remove("stacked");
+    frame.classList.toggle("stacked", frame.scrollWidth > frame.clientWidth);
+  };
+  new ResizeObserver(() => requestAnimationFrame(fit)).observe(frame);
+  const render = (rows) => {
+    fill(body, ...rows.map((cells) => row("td", cells)));
+    fit();
+  };
   return pager(
     page,
-    (cells) => cells.map((cell) => cell?.textContent ?? cell).join(" "),
-    (rows) => fill(body, ...rows.map((cells) => row("td", cells))),
-    box("scroll", el("table", {}, head, body)),
+    (cells) => cells.map((each) => each?.textContent ?? each).join(" "),
+    render,
+    frame,
   );
 }
 

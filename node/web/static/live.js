@@ -5,16 +5,27 @@ const PATIENCE_MS = 10000;
 
 class NoReply extends Error {}
 
-async function get(route, headers = {}) {
-  try {
-    const signal = AbortSignal.timeout(PATIENCE_MS);
-    const reply = await fetch(route, { headers, signal, cache: "no-store" });
-    if (!reply.ok) throw Object.assign(new NoReply(), { status: reply.status });
-    return await reply.json();
-  } catch (error) {
-    throw error instanceof NoReply ? error : new NoReply();
-  }
+// A refusal has its `status`, and the node's words as its message.
+async function ask(route, token, options = {}) {
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const reply = await fetch(route, { headers, signal, cache: "no-store", ...options }).catch(
+    noReply,
+  );
+  if (reply.ok) return reply;
+  const { error } = await reply.json().catch(() => ({}));
+  throw Object.assign(new NoReply(error ?? `it answered ${reply.status}`), {
+    status: reply.status,
+  });
 }
+
+function noReply() {
+  throw new NoReply("there was no answer, so it may not have been taken");
+}
+
+const get = async (route, token) => (await ask(route, token)).json().catch(noReply);
+const send = (method, route, token, body) =>
+  ask(route, token, { method, body: JSON.stringify(body) });
 
 // Calls `refresh` for as long as the page is open. `onLost` runs each time it gets no reply.
 function keepFresh(source, refresh, onLost) {
@@ -50,6 +61,12 @@ function progressCards(status, plan) {
     card({ question: "Round", value: String(status.round), note: `of epoch ${status.epoch}` }),
     card({ question: "Gap", value: tiny(status.gap), note: target }),
     card({ question: "Violation", value: tiny(status.violation), note: target }),
+    status.plan_age != null &&
+      card({
+        question: "Plan agreed",
+        value: `${duration(status.plan_age)} ago`,
+        note: status.replan_seconds != null && `in ${duration(status.replan_seconds)}`,
+      }),
     single && card({ question: "Price", value: figure(plan.price[0]), note: `per ${plan.unit}h` }),
   ];
 }

@@ -1,7 +1,11 @@
 // The view of the whole network. It draws what snapshot.py sends.
 
 const head = heading();
-const reason = banner();
+const alerts = alertList();
+const limits = limitsPanel();
+const stays = staysPanel();
+const wireCharts = multiples();
+const wires = panel("Fuses and circuits", wireCharts);
 const cards = box("cards");
 const graphChart = chart("graph");
 const graph = panel("Network", graphChart);
@@ -11,9 +15,11 @@ const values = valuesPanel();
 const convergence = convergencePanel();
 const nodeRows = table(["agent", "state", "#epoch", "#round", "note"], 8);
 const nodeList = panel("Agents", nodeRows);
-const beside = box("column", schedule, price, values);
-const below = box("row", nodeList);
-main.append(head, reason, cards, box("row", graph, beside), below);
+main.append(head, alerts, limits, box("row", schedule, wires), stays, values, price);
+main.append(el("h2", { className: "part" }, "How the planning goes"), cards);
+main.append(box("row", graph, box("column", nodeList, convergence)));
+
+const MAX_PROBLEMS = 3; // alerts about devices
 
 let title = "network";
 let clickable = false;
@@ -25,6 +31,123 @@ function overallState({ status, nodes }) {
   return missing && ["converged", "feasible"].includes(status.state) ? "degraded" : status.state;
 }
 
+const amongLive = (nodes, key) => nodes.flatMap((node) => node[key] ?? []);
+
+// Agents that answer, but plan in a smaller group than the others.
+const cutOff = ({ nodes, status }) =>
+  nodes.filter((node) => node.state !== "left" && node.epoch != null && isApart(node, status));
+const isApart = (node, status) =>
+  ["degraded", "connecting"].includes(node.state) && node.members < (status?.members ?? 0);
+
+function overloadAlert({ nodes, grid }, shown) {
+  const over = shown.filter((each) => each.over);
+  const most = largest(amongLive(nodes, "overload"));
+  const each = over.map(
+    ({ name, over, unit }) => `${name} is ${amountOf(over, unit)} over its limit`,
+  );
+  if (over.length) return ["bad", "Overload.", `${each.slice(0, 4).join("; ")}.`];
+  return (
+    !shown.length &&
+    most > 0 && ["bad", "Overload.", `A limit is exceeded by ${amountOf(most, grid.unit)}.`]
+  );
+}
+
+function shortAlert({ status, short = [], rows = [], grid, hidden }) {
+  const amount = (name) => rows.reduce((sum, row) => sum + (row.agent === name) * row.shortfall, 0);
+  const told = ([name, warnings], k) =>
+    k >= 5
+      ? name
+      : `${name} (${amount(name) ? `${rough(amount(name))} ${grid.unit}h` : warnings.at(-1)})`;
+  const why = status?.best_effort ? BEST_EFFORT : "";
+  if (!short.length) return why && ["bad", why, sentence(status.reason)];
+  const headline = `${counted(short.length, "agent")} ${short.length > 1 ? "go" : "goes"} short:`;
+  return [
+    "bad",
+    headline,
+    `${listed(short.map(told))}. ${why} ${hidden.length && why ? sentence(status.reason) : ""}`,
+  ];
+}
+
+function siteAlerts(network, shown) {
+  const { nodes, status, grid } = network;
+  const names = (those) => listed(those.map((node) => node.id));
+  const silent = nodes.filter((node) => node.state === "unreachable");
+  const apart = cutOff(network);
+  const meters = amongLive(nodes, "meters").filter((each) => each.stale);
+  const stale = [...new Map(meters.map((each) => [each.meter, each])).values()];
+  const fallen = nodes.filter((node) => node.fallback && !node.meters.some((each) => each.stale));
+  const cut = largest(amongLive(nodes, "cut"));
+  const problems = nodes.flatMap((node) =>
+    deviceProblems(node.problems ?? []).map((each) => ({
+      ...each,
+      source: `${each.source} at ${node.id}`,
+    })),
+  );
+  const reserved = "The others leave room for what it may still draw.";
+  return [
+    overloadAlert(network, shown),
+    silent.length && [
+      "bad",
+      `No answer from ${names(silent)}.`,
+      status?.state === "degraded" && reserved,
+    ],
+    apart.length && ["bad", `Cut off from the others: ${names(apart)}.`],
+    shortAlert(network),
+    ...stale.map(meterAlert),
+    fallen.length && [
+      "bad",
+      `No plan for now at ${names(fallen)}.`,
+      "Devices there keep to their safe power.",
+    ],
+    cut > 0 &&
+      !stale.length && [
+        "warn",
+        `${amountOf(cut, grid.unit)} is cut from the plan to protect a limit.`,
+      ],
+    ...problems.slice(0, MAX_PROBLEMS).map(problemAlert),
+    problems.length > MAX_PROBLEMS && [
+      "warn",
+      `${problems.length - MAX_PROBLEMS} more faults.`,
+      "The rows below mark them.",
+    ],
+    status && !(silent.length && status.state === "degraded") && stateAlert(status),
+  ];
+}
+
+// The devices' rows in the agents' order, with a bare one for an agent whose plan is not known.
+function stayRows({ nodes, rows = [] }) {
+  const byAgent = new Map(nodes.map((node) => [node.id, []]));
+  for (const row of rows) byAgent.get(row.agent)?.push(row);
+  return nodes.flatMap(({ id, url, state, problems = [] }) => {
+    const own = byAgent.get(id);
+    const [fault] = deviceProblems(problems).map(problemAlert);
+    const trouble =
+      (state === "unreachable" && ["bad", "✕ no answer"]) ||
+      (state === "left" && ["faint", "□ left"]) ||
+      (fault && [fault[0], fault[0] === "bad" ? "✕ offline" : "▲ has a fault"]);
+    return (own.length ? own : trouble ? [{ agent: id }] : []).map((row) => ({
+      ...row,
+      url,
+      trouble,
+    }));
+  });
+}
+
+function showSite(network) {
+  const { grid, status, hidden } = network;
+  const shown = grid.price.length ? limitsShown(network.limits, grid.now) : [];
+  alerts.show(siteAlerts(network, shown));
+  const locked =
+    !network.limits.length && hidden.length && "The totals are private. See watch --tokens.";
+  if (status && (shown.length || locked)) limits.draw(shown, grid, locked);
+  else limits.hidden = true;
+  const charts = grid.price.length > 1 ? limitCharts(network.limits, grid) : [];
+  if (charts.length) wires.show("The planned total against each.");
+  else wires.hidden = true;
+  wireCharts.show(charts);
+  stays.draw(stayRows(network), grid);
+}
+
 function showSummary(network) {
   const { status, nodes, links } = network;
   const watched = nodes.filter((node) => node.url);
@@ -34,13 +157,6 @@ function showSummary(network) {
   const state = overallState(network);
   title = network.name || title;
   head.show(title, state, ["the whole network", status?.algorithm]);
-  const names = gone
-    .slice(0, 5)
-    .map((node) => node.id)
-    .join(", ");
-  const more = gone.length > 5 ? ` and ${gone.length - 5} more` : "";
-  const causes = [gone.length && `No answer from ${names}${more}.`, sentence(status?.reason)];
-  reason.show(causes.filter(Boolean).join(" "), gone.length ? "bad" : lookOf(state).tone);
   fill(
     cards,
     card({
@@ -71,7 +187,7 @@ function showGraph(network) {
   });
 }
 
-function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
+function showPlan({ grid, status, nodes, plan, planned, hidden, values: agreed }) {
   const remarks = hidden.map(
     ([cause, count]) => `Cannot read the plan of ${counted(count, "agent")}: ${cause}.`,
   );
@@ -81,6 +197,7 @@ function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
   }
   if (!plan && !remarks.length)
     remarks.push(status ? whyNoPlan(status.state) : "No agent answers.");
+  if (plan) plan.time.now = grid.now;
   schedule.draw(plan, remarks.join(" "));
   price.draw(plan);
   schedule.hidden = Boolean(agreed);
@@ -89,18 +206,16 @@ function showPlan({ status, nodes, plan, planned, hidden, values: agreed }) {
 
 function nodeRow(node, status) {
   const name = node.url ? el("a", { href: node.url }, node.id) : node.id;
-  const news = node.note !== status?.reason && node.note; // the banner shows that reason
+  const news = node.note !== status?.reason && node.note; // an alert shows that reason
   return [name, badge(node.state), node.epoch, node.round, news];
 }
 
 async function refresh() {
   const network = await get("network");
   showSummary(network);
+  showSite(network);
   showPlan(network);
   showGraph(network);
-  // Until there is a plan, the convergence chart takes the schedule's place.
-  const home = network.plan ? below : beside;
-  if (convergence.parentNode !== home) home.prepend(convergence);
   convergence.draw(network.trace, network.status?.tolerance ?? 1e-4);
   nodeList.show("Those that need attention come first. A name leads to the agent's own page.");
   const ordered = byState(network.nodes).flatMap(([, those]) => those);

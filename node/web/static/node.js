@@ -1,10 +1,12 @@
-// A node's own page.
+// A node's own page: first what its owner asks, and below that how the planning goes.
 
 const DIRECTIONS = { both: "both ways", in: "incoming", out: "outgoing" };
 
 const head = heading();
-const reason = banner();
-const trouble = banner();
+const alerts = alertList();
+const ownDevices = ownerPanels();
+const access = accessPanel();
+const bill = billPanel(DATA.id);
 const cards = box("cards");
 const linkRows = table(["neighbour", "link", "#round trip", "direction"]);
 const links = panel("Links", linkRows);
@@ -13,37 +15,51 @@ const schedule = schedulePanel("This node's plan");
 const price = pricePanel();
 const devices = devicesPanel();
 const values = valuesPanel();
-const tokenInput = el("input", { type: "password", placeholder: "Token", ariaLabel: "Token" });
-tokenInput.autocomplete = "off";
-const tokenForm = el("form", { hidden: true }, tokenInput, el("button", {}, "Show the plan"));
-schedule.append(tokenForm);
-main.append(head, reason, trouble, cards, box("row", links, convergence));
-main.append(box("row", schedule, price), devices, values);
+main.append(head, alerts, ownDevices, box("row", bill, access), box("row", schedule, price));
+main.append(devices, values, el("h2", { className: "part" }, "How the planning goes"));
+main.append(cards, box("row", links, convergence));
 
-// The token lives as long as the tab, and goes nowhere but to this node.
-let token = sessionStorage.getItem("token");
-let refused = false;
 let facts = [];
 
-tokenForm.onsubmit = (event) => {
-  event.preventDefault();
-  const given = tokenInput.value.trim();
-  refused = !/^[ -~]+$/.test(given); // a header must be printable ASCII
-  token = refused ? null : given;
-  tokenInput.value = "";
-};
+// Without the token there is no `own` schedule, and only the whole site's cut is known.
+function ownerAlerts(status, own, outlook) {
+  const power = (value) => `${rough(value)} ${status.unit}`;
+  const stale = status.meters.filter((each) => each.stale);
+  const cut = own ? own.cut > 0 && rough(own.cut) : status.cut > 0;
+  const whose = own?.short ? "This agent goes short." : own && "This agent gets all that it needs.";
+  return [
+    status.left && [
+      "warn",
+      "This agent has left the network.",
+      "It is to draw nothing until it joins.",
+    ],
+    outlook?.leaving && !status.left && ["warn", "This agent is leaving the network."],
+    status.overload > 0 && ["bad", `The site is ${power(status.overload)} over a limit.`],
+    ...stale.map(meterAlert),
+    status.fallback &&
+      !stale.length && ["bad", "There is no plan for now.", "Devices keep to their safe power."],
+    cut &&
+      !stale.length && [
+        "warn",
+        own
+          ? `Its power is cut by ${power(own.cut)} to protect a limit.`
+          : "Power is cut to protect a limit.",
+        "That lasts until there is room again, or a new plan.",
+      ],
+    status.best_effort && [own?.short ? "bad" : "warn", BEST_EFFORT, whose],
+    ...deviceProblems(status.problems).map(problemAlert),
+    stateAlert(status),
+  ];
+}
 
 function showStatus(status, grid, plan) {
-  facts = [grid.name && `an agent of ${grid.name}`, status.algorithm];
+  facts = [grid.name && `an agent of ${grid.name}`];
   head.show(status.id, status.left ? "left" : status.state, facts);
-  reason.show(status.reason, lookOf(status.state).tone);
-  const problems = (status.problems ?? []).map((each) => `${each.source}: ${each.problem}.`);
-  trouble.show(problems.join(" "), "bad");
   const waiting = status.waiting_for;
   const members = `${status.members} of ${status.expected_members}`;
   fill(
     cards,
-    card({ question: "Agents", value: members, note: "planning together" }),
+    card({ question: "Agents", value: members, note: `planning together by ${status.algorithm}` }),
     card({
       question: "Waiting for",
       value: waiting.length > 1 ? counted(waiting.length, "neighbour") : (waiting[0] ?? "nobody"),
@@ -70,19 +86,6 @@ function linkRow({ id, connected, round_trip: seconds, direction }) {
   return [id, state, trip, DIRECTIONS[direction]];
 }
 
-async function readSchedule(status) {
-  if (status.plan_epoch == null || !(DATA.public || token)) return null;
-  try {
-    const reply = await get("schedule", token ? { Authorization: `Bearer ${token}` } : {});
-    if (token) sessionStorage.setItem("token", token);
-    return reply;
-  } catch (error) {
-    if (!error.status) throw error;
-    if (error.status === 401) [token, refused] = [null, true];
-    return null;
-  }
-}
-
 const hasTwin = (device, all) => all.some((each) => each !== device && each.model === device.model);
 
 function devicesOf(own) {
@@ -96,7 +99,7 @@ function devicesOf(own) {
 function planOf(status, grid, own) {
   const plan = {
     unit: own.unit,
-    time: { ...own, start: own.times?.[0], slots: own.power.length },
+    time: { ...own, start: own.times?.[0], slots: own.power.length, now: grid.now },
     bands: [{ name: status.id, power: own.power, colour: colour("blue") }],
     price: own.price,
     grid,
@@ -112,10 +115,9 @@ function planOf(status, grid, own) {
 }
 
 function showPlan(status, own, plan) {
-  tokenForm.hidden = DATA.public || Boolean(token);
   if (!own) {
-    const locked = refused ? "That token was refused." : "It is private: give this node's token.";
-    schedule.draw(null, tokenForm.hidden ? whyNoPlan(status.state) : locked);
+    schedule.draw(null, whyNoPlan(status.state));
+    schedule.hidden = !(DATA.public || owner.token);
     price.draw(null);
     return devices.draw([]);
   }
@@ -125,10 +127,7 @@ function showPlan(status, own, plan) {
   }
   const remarks = [
     own.interim && "This is the safe step between the old plan and the new.",
-    own.best_effort && "This is the best effort: not every target can be met.",
-    own.cut > 0 && `${own.cut.toPrecision(3)} ${own.unit} is cut from the plan to protect a limit.`,
-    own.overload > 0 && `A limit is exceeded by ${own.overload.toPrecision(3)} ${own.unit}.`,
-    own.fallback && "With no plan for now, or no fresh meter reading, it keeps to its safe power.",
+    own.best_effort && sentence(status.reason),
     own.epoch < status.epoch && `Agreed in epoch ${own.epoch}; it stands until there is a new one.`,
     ...(own.warnings ?? []).map(sentence),
   ];
@@ -142,11 +141,23 @@ function showPlan(status, own, plan) {
 
 async function refresh() {
   const [status, grid, trace] = await Promise.all(["status", "grid", "trace"].map((r) => get(r)));
-  const own = await readSchedule(status);
+  const open = DATA.public || owner.token;
+  const [own, outlook] = await Promise.all([
+    open && status.plan_epoch != null ? getOwn("schedule") : null,
+    open ? getOwn("outlook") : null,
+  ]);
   const plan = own?.unit && planOf(status, grid, own);
+  const waiting = own
+    ? outlook?.replanning && "A new plan is being made."
+    : whyNoPlan(status.state);
+  alerts.show(ownerAlerts(status, own, outlook));
+  ownDevices.draw(outlook, waiting || "");
+  access.draw(status, outlook);
+  access.hidden = DATA.public && !grid.unit; // only an energy agent has anything to change
   showStatus(status, grid, plan);
-  convergence.draw(trace, status.tolerance);
   showPlan(status, own, plan);
+  convergence.draw(trace, status.tolerance);
+  await bill.refresh(grid);
 }
 
 keepFresh("this node", refresh, () => head.show(DATA.id, "unreachable", facts));

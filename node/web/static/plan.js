@@ -13,7 +13,8 @@ function schedulePanel(title) {
     const mixed = plan.total && plan.bands.some((layer) => tidy(layer.power).some((v) => v < 0));
     const limit =
       mixed && !plan.balanced && plan.grid.import_limit ? "The limit is on the total." : "";
-    element.show(`Net power: above zero is drawn, below is supplied. ${limit} ${remark}`);
+    const what = plan.balanced && !plan.by_agent ? "Power" : "Net power";
+    element.show(`${what}: above zero is drawn, below is supplied. ${limit} ${remark}`);
     plot.draw(() => (plan.by_agent ? dispatchFigure(plan) : scheduleFigure(plan)));
   };
   return element;
@@ -44,11 +45,24 @@ const hasOnePrice = (plan) => plan.time.slots === 1 && plan.by_bus.length <= 1;
 const hasTariff = (plan) => !plan.balanced && plan.grid?.price.some(Boolean);
 const paysLessForExport = (grid) => grid.export_price.some((value, k) => value < grid.price[k]);
 
+// Where supply must match demand, the stack's top is the demand. So nothing is netted there.
+function stacked({ power, drawn }, balanced) {
+  const supplied =
+    drawn &&
+    tidy(
+      power.map((net, k) => net - drawn[k]),
+      largest(drawn),
+    );
+  return balanced && drawn?.some(Boolean) && supplied.some(Boolean) ? [drawn, supplied] : [power];
+}
+
 function scheduleFigure(plan) {
   const time = timeline(plan.time);
   const size = largest(plan.bands.flatMap((layer) => layer.power.map(Math.abs)));
-  const traces = plan.bands.map((layer) =>
-    bars(time, layer.name, tidy(layer.power, size), layer.colour),
+  const traces = plan.bands.flatMap((layer) =>
+    stacked(layer, plan.balanced).map((power) =>
+      bars(time, layer.name, tidy(power, size), layer.colour),
+    ),
   );
   if (plan.total && !plan.balanced) {
     const { import_limit: imports, export_limit: exports } = plan.grid;
@@ -68,6 +82,29 @@ function scheduleFigure(plan) {
   }
   const yaxis = titled(`power (${plan.unit})`);
   return [traces, { barmode: "relative", xaxis: time.axis, yaxis, showlegend: traces.length > 1 }];
+}
+
+function limitFigure(time, power, limits, unit) {
+  const lines = limits.flatMap((limit) => limitLines(time, "limit", limit));
+  const layout = { xaxis: time.axis, yaxis: titled(`power (${unit})`), showlegend: false };
+  return [[bars(time, "power", tidy(power), colour("blue")), ...lines], layout];
+}
+
+function phasesFigure(time, currents, fuse) {
+  const looks = [
+    ["blue", "solid"],
+    ["orange", "dash"],
+    ["good", "dot"],
+  ];
+  const traces = currents.map((amps, k) =>
+    steps(time, `L${k + 1}`, tidy(amps), {
+      color: colour(looks[k][0]),
+      dash: looks[k][1],
+      width: 2,
+    }),
+  );
+  const yaxis = titled("current (A)", { rangemode: "tozero" });
+  return [[...limitLines(time, "fuse", fuse), ...traces], { xaxis: time.axis, yaxis }];
 }
 
 function priceFigure(plan, yaxis) {

@@ -53,23 +53,21 @@ function powerMapFigure() {
   return [[trace], { xaxis: { ...time.axis, showgrid: false }, yaxis, hovermode: "closest" }];
 }
 
-function circuitItem([title, circuit]) {
-  const build = () => {
-    const time = timeline(plan.time);
-    const traces = [bars(time, "power", tidy(circuit.power), colour("blue"))];
-    traces.push(...limitLines(time, "limit", circuit.limit));
-    if (circuit.power.some((value, k) => value < -EXPORT_NOISE * circuit.limit[k])) {
-      traces.push(
-        ...limitLines(
-          time,
-          "limit",
-          circuit.limit.map((value) => -value),
-        ),
-      );
-    }
-    return [traces, { xaxis: time.axis, yaxis: titled(`power (${plan.unit})`), showlegend: false }];
-  };
-  return { title, remark: counted(circuit.members.length, "agent"), figure: build };
+function circuitItem([title, { power, limit, members }]) {
+  const exports = power.some((value, k) => value < -EXPORT_NOISE * limit[k]);
+  const limits = exports ? [limit, limit.map((value) => -value)] : [limit];
+  const build = () => limitFigure(timeline(plan.time), power, limits, plan.unit);
+  return { title, remark: counted(members.length, "agent"), figure: build };
+}
+
+function fuseItem([title, { amps, currents }]) {
+  const build = () =>
+    phasesFigure(
+      timeline(plan.time),
+      currents,
+      currents[0].map(() => amps),
+    );
+  return { title, remark: `${figure(amps)} A`, figure: build };
 }
 
 function addPlan() {
@@ -89,6 +87,11 @@ function addPlan() {
     const charts = multiples();
     add(panel("Circuits", charts)).show("Each circuit's power against its limit.");
     charts.show(DATA.circuits.map(circuitItem));
+  }
+  if (DATA.fuses.length) {
+    const charts = multiples();
+    add(panel("Fuses", charts)).show("The current on each phase against its fuse.");
+    charts.show(DATA.fuses.map(fuseItem));
   }
   if (DATA.powers.length > MAX_STACKED) {
     addChart("Who draws when", "One row per agent.", "tall", powerMapFigure);

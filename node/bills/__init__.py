@@ -1,0 +1,1 @@
+"""A live node's energy and bill, slot by slot."""
