@@ -14,7 +14,6 @@ from peerwatt.scenarios.files.checking import read_document, unknown, within
 from peerwatt.scenarios.files.spreadsheet import csv_text
 from peerwatt.scenarios.results.baseline import FORMAT as BASELINE_FORMAT
 from peerwatt.scenarios.results.baseline import Baseline
-from peerwatt.scenarios.results.bills import add_bills
 from peerwatt.scenarios.results.fields import EXIT_CODES, FORMAT
 from peerwatt.scenarios.results.result import Result
 
@@ -63,8 +62,6 @@ def load(folder: Path) -> tuple[Result, Baseline]:
         _drop_overflows(document)
         result = _decoded(document, Result)
         _check(result)
-    if any(agent.bill is None for agent in result.agents.values()):  # older results have none
-        add_bills(result)
     beside = path.with_name("alone.json")
     if path.name != "result.json" or not beside.exists():
         return result, Baseline(reason="it was not saved with this result; `run --out` saves it")

@@ -67,6 +67,8 @@ class ScheduleReply(msgspec.Struct):
     price: list[float]
     interim: bool = False
     short: bool = False
+    cut: float = 0.0
+    fallback: bool = False
     warnings: list[str] = []
     devices: list[DeviceReply] = []
     bus_prices: dict[str, list[float]] = {}

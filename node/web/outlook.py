@@ -1,5 +1,6 @@
 """What an owner asks of each device: what now, what next, will it be ready, and at what cost."""
 
+import re
 from datetime import datetime
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ VERBS = {
     "appliance": ("run at", "", "stay off"),
 }
 OTHER_VERBS = ("draw", "supply", "rest")
-SAME = 0.02  # of a device's highest power; a smaller step is not worth telling
+SAME = 0.05  # of a device's highest power; a smaller step is not worth telling
 NEARLY = 0.01  # a limit that is within this part binds, and a need that is within it is met
 NOTHING = 1e-6  # of a unit of power
 
@@ -65,7 +66,9 @@ class Outlook:
     def shown(self) -> Json:
         devices, served = list[Json](), self._served
         for index, label in enumerate(device_labels(self._ledger.own["devices"])):
-            devices.append({"label": label, "fields": self._fields(device := self._devices[index])})
+            device = self._devices[index]
+            label = label if device.name else re.sub(r"^ev\b", "car", label).capitalize()
+            devices.append({"label": label, "fields": self._fields(device)})
             if isinstance(device, Ev) and self._site.public.grid.objective == "cost":
                 devices[-1]["charge_now"] = device.charge_now
         if served:
@@ -109,7 +112,7 @@ class Outlook:
         return f"{(draw if power > 0 else supply).capitalize()} {rough(abs(power))} {self._unit}"
 
     def _cost(self, index: int, bill: float, served: Served) -> Json | None:
-        if self._site.config.area or not (bill or any(self._site.tariff(self._ledger).price)):
+        if not bill:
             return None
         stay, end = self._stay(self._devices[index]), served.plan.window + len(served.plan.power)
         until = self._at(min(stay[1], end) if stay and stay[1] > self._time else end)
@@ -153,13 +156,13 @@ class Outlook:
             why = "because its departure has passed"
         elif short <= car.energy - most + NEARLY * need:
             why = f"because it cannot charge faster than {rough(car.max_power)} {self._unit}"
+        elif lost > NEARLY * need and not report["shortfall"]:
+            why = "if the cut lasts"
         elif (slot := self._first_binding(index, car, served)) is not None:
             start = max(self._horizon.first + slot, arrive)
             why = (
                 f"because the limit binds {'now' if start <= since else f'from {self._at(start)}'}"
             )
-        elif lost > NEARLY * need:
-            why = "because power is cut for the time being"
         elif car.shortfall_cost is not None and not plan.best_effort:
             why = f"because more would cost over {money(car.shortfall_cost)} a {energy}"
         else:

@@ -6,6 +6,7 @@ from peerwatt.node.web.answers import answers
 from peerwatt.node.web.listings import listings
 from peerwatt.node.web.wording import counted, figure
 from peerwatt.scenarios.results.baseline import Baseline
+from peerwatt.scenarios.results.bills import add_bills
 from peerwatt.scenarios.results.result import Result
 
 MAX_MAPPED = 400  # buses; a larger map is slow to lay out and unreadable
@@ -16,6 +17,8 @@ def render(result: Result, baseline: Baseline) -> str:
 
 
 def content(result: Result, baseline: Baseline) -> Json:
+    if any(agent.bill is None for agent in result.agents.values()):  # a saved result may have none
+        add_bills(result)
     limits, trace = findings.limits(result, baseline), result.trace
     shown: Json = {
         "name": result.name or "Unnamed scenario",

@@ -75,6 +75,7 @@ def _rows(name: str, schedule: ScheduleReply) -> list[Json]:
             "power": np.round(device.power, 4).tolist(),
             "stay": None if device.depart is None else (device.arrive, device.depart),
             "shortfall": device.shortfall,
+            "cut": (schedule.cut > 0 or schedule.fallback) and device.model != "load",
         }
         for label, device in zip(labels, schedule.devices, strict=True)
     ]

@@ -228,8 +228,7 @@ class ProtocolAgent:
         """
         self.state.measured(ledger)
         self._flood.announce_surge()
-        if self.owner.departs(ledger, self.state.now):
-            self.planner.agenda.defer(plug)
+        self.planner.review_measurement(plug)
         self._wake()
         return self.planner.agenda.includes_all
 

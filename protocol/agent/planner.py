@@ -44,6 +44,7 @@ class Planner:
         self.moved_at = state.now  # when the running epoch last took a step
         self.replan_seconds: float | None = None  # what the last epoch with a commit took
         self._began_at = state.now
+        self._unreviewed: set[bool] = set()  # `plug`, of the measurements since the epoch began
         self.unconfirmed = neighbours  # those that may know our stored plan to be out of date
         self._connected = False  # there has been a census since we started
         self._rationed = False  # whether the running epoch counts against the ration
@@ -73,6 +74,7 @@ class Planner:
             self.state.update(replace(ledger, epoch=agenda.epoch + 1), promise=True)
         self.progress = Progress("running" if self._connected else "connecting")
         changed, self._began_at = agenda.begin(), state.now
+        self._unreviewed.clear()
         self._rationed = not changed  # until the census says that another member had a change
         return changed
 
@@ -94,6 +96,8 @@ class Planner:
         self._intact |= committed
         if committed:
             self.replan_seconds = max(self.state.now - self._began_at, 0.0)
+            if self._unreviewed:  # they were held against the last plan, if there was one
+                self.review_measurement(any(self._unreviewed))
         self.review_doubts()
         if leaving and self.state.ledger.leaving:
             self._leave()
@@ -117,6 +121,11 @@ class Planner:
         standing = not self.progress.finished and self.state.now - self.moved_at >= WARY_AFTER
         wary = standing or self._flood.doubted or not self._intact
         self.state.doubt(wary, withheld=self.owner.rolls and bool(self.unconfirmed))
+
+    def review_measurement(self, plug: bool) -> None:
+        self._unreviewed.add(plug)
+        if self.owner.departs(self.state.current(), self.state.now):
+            self.agenda.defer(plug)
 
     def review_stops(self) -> None:
         """A stop frees more than the excess, so even a small surge is then worth a new plan."""

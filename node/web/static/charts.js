@@ -45,7 +45,7 @@ function chart(size = "") {
   };
   // A panel also changes size when the one beside it does, which fires no window event.
   new ResizeObserver(() => {
-    if (drawn && plot.offsetWidth) Plotly.Plots.resize(plot);
+    if (drawn && plot.offsetWidth) Plotly.Plots.resize(plot).then(element.redraw);
   }).observe(plot);
   return element;
 }

@@ -41,7 +41,9 @@ const money = (value) => value.toLocaleString("en", cents);
 const tiny = (value) => (value == null ? "–" : value ? value.toExponential(1) : "0");
 const largest = (values) => values.reduce((most, value) => Math.max(most, value), -Infinity);
 
-function listed(names, most = 5) {
+const MAX_LISTED = 5;
+
+function listed(names, most = MAX_LISTED) {
   const more = names.length > most ? [`${names.length - most} more`] : [];
   return new Intl.ListFormat("en-GB").format([...names.slice(0, most), ...more]);
 }
@@ -91,7 +93,7 @@ function card({ question, value, note: words, alarming }) {
 function panel(title, ...content) {
   const words = note("");
   const element = el("section", { className: "panel", hidden: true });
-  element.append(el("h2", {}, title), words, ...content);
+  element.append(el("h2", {}, title), words, ...content.filter(Boolean));
   element.dataset.title = title;
   element.show = (text = "") => {
     element.hidden = false;

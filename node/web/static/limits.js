@@ -35,10 +35,20 @@ function limitsShown(limits, now) {
 const amountOf = (value, unit) =>
   `${rough(Number(value.toFixed(unit === "A" ? 1 : 3)) + 0)} ${unit}`;
 
-function gauge(label, value, { limit, unit, over }, length) {
-  const track = box("track", box(`level ${over && value > limit ? "bad" : "busy"}`));
-  track.firstChild.style.width = `${(100 * Math.max(value, 0)) / length}%`;
-  if (limit != null) track.appendChild(box("mark")).style.left = `${(100 * limit) / length}%`;
+// `beside` is drawn hatched, after the value. With no limit there is nothing to draw it against.
+function gauge(label, value, beside, { limit, unit, over }, length) {
+  const part = (amount) => `${(100 * Math.max(amount, 0)) / length}%`;
+  const piece = (className, style) => el("div", { className, style });
+  const track =
+    limit == null
+      ? box("")
+      : box(
+          "track",
+          piece(`level ${over && value > limit ? "bad" : "busy"}`, `width: ${part(value)}`),
+          beside > 0 &&
+            piece("beside", `left: ${part(value)}; width: ${part(beside + Math.min(value, 0))}`),
+          piece("mark", `left: ${part(limit)}`),
+        );
   return box("gauge", el("span", {}, label), track, el("span", {}, amountOf(value, unit)));
 }
 
@@ -58,16 +68,15 @@ function limitCard(each, time) {
       planned != null &&
       time.slots > 1 &&
       `At ${time.label(each.slot).join(", ")}.`,
-    unmodelled > 0 &&
-      `The plan leaves ${amountOf(unmodelled, unit)} for load that only the meter sees.`,
+    unmodelled > 0 && `Only the meter sees ${amountOf(unmodelled, unit)} more.`,
     each.meter && measured == null && "No fresh reading.",
   ];
   return box(
     "",
     el("h3", {}, name),
     el("p", { className: `value ${over ? "bad" : ""}` }, figures),
-    expected != null && gauge("planned", expected, each, length),
-    measured != null && gauge("measured", measured, each, length),
+    expected != null && gauge("planned", planned, unmodelled, each, length),
+    measured != null && gauge("measured", measured, 0, each, length),
     note(remarks.filter(Boolean).join(" ")),
   );
 }

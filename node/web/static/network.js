@@ -42,10 +42,8 @@ const isApart = (node, status) =>
 function overloadAlert({ nodes, grid }, shown) {
   const over = shown.filter((each) => each.over);
   const most = largest(amongLive(nodes, "overload"));
-  const each = over.map(
-    ({ name, over, unit }) => `${name} is ${amountOf(over, unit)} over its limit`,
-  );
-  if (over.length) return ["bad", "Overload.", `${each.slice(0, 4).join("; ")}.`];
+  const each = over.map(({ name, over, unit }) => `${name}: ${amountOf(over, unit)} too much.`);
+  if (over.length) return ["bad", "Overload.", each.slice(0, 4).join(" ")];
   return (
     !shown.length &&
     most > 0 && ["bad", "Overload.", `A limit is exceeded by ${amountOf(most, grid.unit)}.`]
@@ -54,10 +52,12 @@ function overloadAlert({ nodes, grid }, shown) {
 
 function shortAlert({ status, short = [], rows = [], grid, hidden }) {
   const amount = (name) => rows.reduce((sum, row) => sum + (row.agent === name) * row.shortfall, 0);
+  const lack = (name, warnings) =>
+    amount(name)
+      ? `${rough(amount(name))} ${grid.unit}h`
+      : warnings.at(-1)?.replace(/^device \d+ \((.*?)\):/, "$1");
   const told = ([name, warnings], k) =>
-    k >= 5
-      ? name
-      : `${name} (${amount(name) ? `${rough(amount(name))} ${grid.unit}h` : warnings.at(-1)})`;
+    k < MAX_LISTED ? `${name} (${lack(name, warnings)})` : name;
   const why = status?.best_effort ? BEST_EFFORT : "";
   if (!short.length) return why && ["bad", why, sentence(status.reason)];
   const headline = `${counted(short.length, "agent")} ${short.length > 1 ? "go" : "goes"} short:`;

@@ -8,10 +8,10 @@ function fact(question, { value, note: words, met = true }) {
   return box("", el("h3", {}, question), shown, words && note(words));
 }
 
-function devicePanel(number, { label, fields }) {
+function devicePanel(number, { label: title, fields }) {
   const facts = box("facts");
   const controls = fields.length ? deviceForm(number, fields) : null;
-  const element = panel(label, facts, controls);
+  const element = panel(title, facts, controls);
   element.classList.add("owner");
   element.draw = (device, remark) => {
     element.show(remark);

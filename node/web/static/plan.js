@@ -28,7 +28,7 @@ function pricePanel() {
     if (element.hidden) return;
     const peak = plan.grid?.objective === "peak";
     const what = peak ? "adds to the peak" : "costs";
-    const limited = !peak && hasTariff(plan) && plan.grid.import_limit;
+    const limited = !peak && hasTariff(plan) && (plan.grid.import_limit || plan.grid.fuse);
     const exports = !peak && hasTariff(plan) && paysLessForExport(plan.grid);
     element.show(
       `What one more ${plan.unit}h ${what}${plan.by_bus ? " at each bus" : ""}. ` +

@@ -57,6 +57,7 @@ function strip(row, rates, horizon, time, top) {
 function verdict(row, unit) {
   const said = (tone, words) => el("span", { className: `state ${tone}` }, words);
   if (row.trouble) return said(...row.trouble);
+  if (row.cut) return said("warn", "▲ cut");
   if (row.shortfall) return said("bad", `✕ ${rough(row.shortfall)} ${unit}h short`);
   return row.model === "ev" && row.power.some(Boolean) ? said("good", "✓ on time") : el("span");
 }
@@ -101,7 +102,7 @@ function staysPanel() {
       );
     }
     render = (shown) => fill(body, ...shown.map((row) => stayRow(row, horizon, time, tops)));
-    const urgency = (row) => (row.trouble?.[0] === "bad" ? 2 : row.shortfall ? 1 : 0);
+    const urgency = (row) => (row.trouble?.[0] === "bad" ? 2 : row.shortfall || row.cut ? 1 : 0);
     list.show(rows.toSorted((a, b) => urgency(b) - urgency(a)));
     fill(heading, horizon.now == null ? "at most" : "now");
     const room = ticks.offsetWidth / STRIP_TICK_WIDTH;

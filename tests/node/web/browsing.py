@@ -13,6 +13,7 @@ import pytest
 from kit import COMMAND
 
 PATIENCE = 120  # seconds
+PHONE = {"width": 360, "height": 700}
 QUIET = [
     "--disable-gpu",
     "--disable-quic",
@@ -65,6 +66,12 @@ def shows_no_markup(page):
 
 def fits_its_width(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def all_tables_fit(page):
+    return page.locator(".table").evaluate_all(
+        "all => all.every(t => t.scrollWidth <= t.clientWidth)"
+    )
 
 
 def until(probe):

@@ -130,6 +130,9 @@ def test_hundreds_of_agents_are_grouped_and_still_found(browser, tmp_path):
         expect(panel(page, "Network").locator(".legend")).to_contain_text("200 converged")
         expect(panel(page, "Network")).to_contain_text("grouped")
         assert len(traces(page, "Schedule")) < 12
+        expect(page.locator(".stay svg")).to_have_count(60)
+        panel(page, "Who draws when").get_by_label("Find").fill(last)
+        expect(page.locator(".stay a")).to_have_text([last])
         panel(page, "Agents").get_by_label("Find").fill(last)
         expect(panel(page, "Agents").get_by_role("link")).to_have_attribute("href", last_url)
         assert page.errors == []

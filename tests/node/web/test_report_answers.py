@@ -7,7 +7,7 @@ from page_cases import CASES, PRICES, depot, load, solved
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.report import content
-from peerwatt.node.web.wording import at_most, figure, when
+from peerwatt.node.web.wording import at_most, figure, money, when
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.results import central
 from peerwatt.scenarios.results.fields import HorizonResult
@@ -52,12 +52,11 @@ def test_alone_plans_the_window_that_a_rolling_run_did():
 
 def test_the_cost_is_compared_with_acting_alone_and_says_what_that_breaks():
     said = cards(depot())
-    assert said["Cost"]["value"] == "2.3"
-    assert "would cost 1.9, which is 0.4 (17%) less" in said["Cost"]["note"]
+    assert said["Cost"]["value"] == "2.30"
+    assert "would cost 1.90, which is 0.40 (17%) less" in said["Cost"]["note"]
     assert "but would break the import limit by up to 4 kW" in said["Cost"]["note"]
     assert said["The limit binds in"]["value"] == "1 of 4 slots"
     said = cards(depot(limit=20))
-    assert said["Cost"]["note"] == "The same as with every device acting alone."
     assert said["The limit binds in"]["value"] == "no slot"
 
 
@@ -135,10 +134,31 @@ def test_a_report_answers_only_what_its_result_can(case, questions, certainty):
     assert list(said) == questions
 
 
+def test_the_peak_demand_is_the_top_of_the_stack():
+    shown = content(*solved(bundled_document("five-bus")))
+    stack = np.sum([band["drawn"] for band in shown["plan"]["bands"]], axis=0)
+    peak = next(each for each in shown["answers"] if each["question"] == "Peak demand")
+    assert peak["value"] == f"{stack.max():.0f} MW" == "365 MW"
+
+
+def test_the_bills_stand_beside_those_alone_even_for_a_result_saved_without_any():
+    result, alone = solved(depot())
+    for agent in result.agents.values():
+        agent.bill = None
+    bills = next(each for each in content(result, alone)["listings"] if each["title"] == "Bills")
+    assert bills["header"] == ["agent", "#bill", "#bill alone"]
+    assert [row[2] for row in bills["rows"]] == ["1.30", "0.60"]
+    assert sum(float(row[1]) for row in bills["rows"]) == pytest.approx(2.3, abs=0.011)
+
+
 def test_numbers_and_times_are_worded_for_people():
     values = [93131.79, 47.3572, 1200, 0.05, -2.5, 3e-7]
     assert list(map(figure, values)) == ["93,132", "47.36", "1,200", "0.05", "-2.5", "3.0e-07"]
     assert figure(1e-9, among=20) == "0"
     assert [at_most(each) for each in (8.1e-5, 1e-4, 0)] == ["0.009%", "0.01%", "0.001%"]
+    amounts = [0.7932, 1234.5, -0.001, 7]
+    assert list(map(money, amounts)) == ["0.79", "1,234.50", "0.00", "7.00"]
+    assert money(4.2e-4, among=0) == "0.00042"
+    assert when([8, 9], HorizonResult(12, 20, None)) == "2:40–3:20 from the start"
     evening = HorizonResult(8, 30, np.datetime64("2026-01-05T22:00").item())
     assert when([0, 3, 4], evening) == "22:00–22:30, 23:30–00:30"

@@ -1,8 +1,18 @@
 """The report, in a browser with no network."""
 
 import pytest
-from browsing import card, chromium, fits_its_width, open_page, panel, shows_no_markup, traces
-from kit import bundled_document
+from browsing import (
+    PHONE,
+    all_tables_fit,
+    card,
+    chromium,
+    fits_its_width,
+    open_page,
+    panel,
+    shows_no_markup,
+    traces,
+)
+from kit import bundled_document, car, document
 from page_cases import CASES, MARKUP, solved
 from playwright.sync_api import expect
 from typer.testing import CliRunner
@@ -50,10 +60,11 @@ def test_a_saved_run_opens_offline_in_the_scenarios_own_time(browser, tmp_path):
     "case", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
 )
 def test_every_kind_of_result_is_drawn_on_a_phone(browser, tmp_path, case):
-    page = opened(browser, tmp_path, CASES[case](), viewport={"width": 360, "height": 700})
+    page = opened(browser, tmp_path, CASES[case](), viewport=PHONE)
     expect(card(page, "Certainty")).to_be_visible()
     expect(page.locator(".plot:not(.js-plotly-plot):visible")).to_have_count(0)
     assert page.errors == [] and shows_no_markup(page) and fits_its_width(page)
+    assert all_tables_fit(page)
     if case == "markup":
         assert page.title().startswith(MARKUP)
         for title in "Circuits", "Devices":
@@ -64,6 +75,19 @@ def test_every_kind_of_result_is_drawn_on_a_phone(browser, tmp_path, case):
     if case == "infeasible":
         expect(panel(page, "Schedule")).to_contain_text("best effort")
         expect(panel(page, "Price")).to_have_count(0)
+
+
+def test_ticks_fall_on_slots_at_round_times_and_no_table_is_cut_off(browser, tmp_path):
+    agents = {"a": car(9), "b": car(7, shortfall_cost=0.1)}
+    grid = {"price": [0.2, 0.3] * 7, "import_limit": 3, "fuse": 16, "demand_charge": 0.5}
+    page = opened(browser, tmp_path, document(agents, 14, 20, grid=grid), viewport=PHONE)
+    ticks = panel(page, "Schedule").locator(".xtick")
+    expect(ticks).to_have_text(["0:00", "2:00", "4:00"])
+    assert all_tables_fit(page) and page.locator(".table.stacked").count()
+    page.set_viewport_size({"width": 1280, "height": 800})
+    expect(ticks.nth(1)).to_have_text("0:20")
+    expect(page.locator(".table.stacked")).to_have_count(0)
+    assert traces(page, "Fuses")["fuse"][0] == 16 and page.errors == []
 
 
 @pytest.mark.slow

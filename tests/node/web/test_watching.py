@@ -28,6 +28,7 @@ def stand_in(name, *neighbours, power=(1, 2), **replies):
         "status": status | {"neighbours": [dict(zip(keys, n, strict=True)) for n in neighbours]},
         "grid": {"unit": "kW", "price": [1, 1], "export_price": [1, 1]},
         "trace": {},
+        "limits": {},
         "schedule": {"power": power, "price": [1] * len(power)},
     } | replies
 
@@ -99,7 +100,21 @@ async def test_nothing_is_read_until_somebody_looks_and_a_token_goes_only_to_its
         assert watching.requests == []
         shown = await watching.seen()
     assert shown["nodes"][1]["note"] == "it answers as a"
-    assert [each for each in watching.requests if each[2]] == [(0, "GET", "Bearer a-token")]
+    assert {each for each in watching.requests if each[2]} == {(0, "GET", "Bearer a-token")}
+
+
+async def test_an_operators_change_goes_once_to_each_part_of_a_split_network():
+    async with Watching() as watching:
+        await watching.start(
+            stand_in("a", ("b", "both", True)),
+            stand_in("b", ("a", "both", True), ("c", "both", False)),
+            stand_in("c", ("b", "both", False), ("d", "both", False)),
+        )
+        shown = await watching.seen()
+        code, _ = await watching.watcher.change_grid(b"{}", "Bearer operator")
+    changes = [each for each in watching.requests if each[1] == "PATCH"]
+    assert code == 200 and changes == [(k, "PATCH", "Bearer operator") for k in (0, 2)]
+    assert shown["nodes"][3]["note"] == "its neighbours cannot reach it"
 
 
 def test_arguments_are_checked(tmp_path):
@@ -157,11 +172,10 @@ def test_private_nodes_behind_https_need_their_tokens_and_their_authority(tmp_pa
         watched(lambda d: "--ca" in (d["nodes"][0]["note"] or ""))
 
         page = open_page(browser, urls[0], ignore_https_errors=True)
-        own = panel(page, "This node's plan")
-        expect(own).to_contain_text("It is private")
+        expect(panel(page, "Access")).to_contain_text("The plan is private")
         assert page.errors == []
         for name, words in ("car-2", "refused"), ("car-1", "Net power"):
-            page.get_by_label("Token").fill((out / name / "token").read_text().strip())
+            page.get_by_label("Token", exact=True).fill((out / name / "token").read_text().strip())
             page.get_by_role("button", name="Show the plan").click()
-            expect(own).to_contain_text(words)
+            expect(page.locator("main")).to_contain_text(words)
         assert sum(traces(page, "This node's plan")["car-1"]) == pytest.approx(10, rel=1e-3)

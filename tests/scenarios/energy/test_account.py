@@ -1,0 +1,63 @@
+"""What a live agent books of its devices' energy."""
+
+import numpy as np
+import pytest
+from kit import car
+
+from peerwatt.scenarios.energy import account, readings
+from peerwatt.scenarios.horizon import Horizon
+
+
+def horizon(window):
+    return Horizon(4, 0.5, first=window, rolling=True)
+
+
+class Car:
+    """Told to draw 4 kW, in slots of half an hour."""
+
+    def __init__(self):
+        self.own = {"time": 0.0, "devices": [car(50, 11)], "readings": []}
+
+    def at(self, time, **measured):
+        self.own = readings.carried(self.own, horizon, lambda *_: np.array([4.0]), 0.0, time)
+        if measured:
+            found = readings.Measurement(**measured)
+            self.own = readings.taken(self.own, horizon(int(time)), 0, found, 4.0)
+
+    @property
+    def booked(self):
+        return np.array([(x.energy[0] * 0.5, x.measured[0]) for x in account.booked(self.own)]).T
+
+
+def test_a_counter_replaces_the_plan_in_each_slot_that_it_covers():
+    van = Car()
+    van.at(0.5, delivered=10)
+    van.at(2.25, delivered=11.75)
+    van.at(3)
+    energy, measured = van.booked
+    assert energy == pytest.approx([1 + 0.5, 1, 0.25 + 1.5])
+    assert measured == pytest.approx([0.5, 1, 0.25])
+
+
+@pytest.mark.parametrize("second", [3, 9000])
+def test_a_counter_that_was_reset_or_misread_changes_nothing(second):
+    van = Car()
+    van.at(0.25, delivered=10)
+    van.at(1, delivered=second)
+    assert van.booked.ravel() == pytest.approx([2, 0])
+
+
+def test_a_power_counts_while_it_is_fresh():
+    van = Car()
+    van.at(0, power=10)
+    van.at(1)
+    assert van.booked.ravel() == pytest.approx([(10 + 29 * 4) / 60, 1 / 30])
+
+
+def test_old_slots_go_but_not_those_of_an_outage():
+    van = Car()
+    van.at(30.5)
+    van.at(30.6)
+    assert van.booked.shape[1] == 31
+    van.at(31.1)
+    assert van.booked.shape[1] == account.KEPT_SLOTS + 2
