@@ -91,6 +91,8 @@ def _with_own_meter(
     sells = imported is None or ((coupling.buy - coupling.sell) * imported.use < 0).any()
     if coupling.is_min_max or not (sells or tariff.demand_charge):
         return imported
+    if np.array_equal(*task.local.extent()):  # it has no choice
+        return imported
     free = np.full(size, np.inf)
     coupling = dataclasses.replace(coupling, lower=-free, upper=free, paid_peak=paid)
     turn = Turn(coupling, np.zeros(size), np.zeros(size), np.ones(size), 0.0)

@@ -48,6 +48,7 @@ def settled(fleet, name, count):
     return until(enough)
 
 
+@pytest.mark.slow
 def test_the_nodes_bills_sum_to_the_grids_and_survive_a_restart(fleet):
     start(fleet)
     by_slot = defaultdict(list)
@@ -114,5 +115,5 @@ def test_a_stored_day_opens_and_a_newer_format_is_refused(tmp_path):
     assert total == pytest.approx({"energy": 1.5, "bill": 3.6, "measured": "partly"})
     path = Path(shutil.copy(stored / "2026-03-29.json", tmp_path))
     path.write_text(path.read_text().replace('"format":1', '"format":2'))
-    with pytest.raises(InputError, match="2026-03-29.json: format: this peerwatt reads format 1"):
+    with pytest.raises(InputError, match=r"2026-03-29\.json: format: this peerwatt reads format 1"):
         Book(tmp_path).records("2026-03-29")

@@ -17,12 +17,12 @@ def site(agents, **grid):
     horizon = {"slots": 4, "minutes": 60, "start": START, "rolling": True}
     horizon["timezone"] = "Europe/Berlin"
     made = document(agents, horizon=horizon, grid={"price": PRICES} | grid)
-    return simulator_of(made, now=START.timestamp(), exact=True)
+    return simulator_of(made, now=START.timestamp())
 
 
 def said(simulator, name="own", settle=True):
     if settle:
-        simulator.run()
+        simulator.run(simulator.now + 1)
     agent, now = simulator.agents[name], simulator.now
     outlook = Outlook(
         agent.owner, agent.current(now), agent.served(now), standings(agent.state), now
@@ -60,7 +60,7 @@ def test_a_car_that_goes_short_is_told_why(keys, house, goal):
 
 def test_a_cut_shows_in_the_goal_before_any_new_plan():
     simulator = site({"own": car(14), "house": load(0)})
-    simulator.run()
+    simulator.run(simulator.now + 1)
     amend(simulator, "own", changes.change_grid, {"import_limit": 5}, "own", simulator.now)
     assert said(simulator, settle=False)["goal"] == "4 kWh short, if the cut lasts"
 
