@@ -33,6 +33,13 @@ def test_example_scenarios_converge(page):
     assert (result["status"], result["reference"]["agrees"]) == ("converged", True)
 
 
+def test_the_alert_rules_name_metrics_that_the_manual_lists_and_the_node_has():
+    named = set(re.findall(r"peerwatt_(\w+)", blocks("docs/watching.md", "yaml")[0]))
+    assert len(named) > 5
+    for page in "docs/http.md", "node/http/metrics.py":
+        assert named <= set(re.findall(r"(?:peerwatt_|[`\"])(\w+)", (ROOT / page).read_text()))
+
+
 def test_the_guides_additions_fit_its_scenario():
     home, meter, price = blocks("docs/devices.md", "toml")
     text = home.replace("price = 0.30\n", price + 'meter = "garage"\n') + meter

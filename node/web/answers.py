@@ -6,7 +6,16 @@ import numpy as np
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import LimitUse
-from peerwatt.node.web.wording import at_most, counted, figure, listed, money, percent, when
+from peerwatt.node.web.wording import (
+    at_most,
+    counted,
+    figure,
+    listed,
+    money,
+    percent,
+    unit_price,
+    when,
+)
 from peerwatt.scenarios.results.baseline import Baseline
 from peerwatt.scenarios.results.result import Result
 
@@ -136,7 +145,7 @@ def _prices(result: Result) -> Answer | None:
         return None
     prices = result.bus_prices or {"": result.price}
     every = np.array(list(prices.values()))
-    ends = dict.fromkeys([figure(every.min()), figure(every.max())])
+    ends = dict.fromkeys([unit_price(every.min()), unit_price(every.max())])
     ranked = sorted(prices, key=lambda bus: sum(prices[bus]))
     note = f"The cost of one more {result.unit}h."
     if np.ptp(every.mean(axis=1)) > result.closeness * np.abs(every).max():
@@ -162,6 +171,8 @@ def _certainty(result: Result) -> Answer:
         if result.gap is not None and result.violation is not None:
             value = f"within {at_most(result.gap)}" if result.agreed else "not proven"
             note = "Of the optimum, proven by a lower bound"
+            if result.estimated:
+                note = "Of the optimum, by a lower bound and an estimate"
             note = note if result.agreed else f"The gap is still {percent(result.gap)}"
             asked = f"{percent(result.tolerance)} was asked"
             note += f"; {_SWITCHED if result.status == 'feasible' else asked}. "

@@ -8,7 +8,7 @@ import numpy as np
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.findings import LimitUse
-from peerwatt.node.web.wording import NOISE, figure, money, when
+from peerwatt.node.web.wording import NOISE, figure, money, unit_price, when
 from peerwatt.scenarios.results.fields import AgentResult
 from peerwatt.scenarios.results.result import Result
 
@@ -61,7 +61,7 @@ def _lines(result: Result) -> Listing:
     for name, line in sorted(result.lines.items(), key=lambda pair: -findings.loading(pair[1])):
         slot = int(np.abs(line.flow).argmax())
         ends = (line.start, line.end)[:: 1 if line.flow[slot] >= 0 else -1]
-        prices = " → ".join(figure(result.bus_prices[bus][slot]) for bus in ends)
+        prices = " → ".join(unit_price(result.bus_prices[bus][slot]) for bus in ends)
         rows.append(
             [
                 name,
@@ -83,7 +83,7 @@ def _buses(result: Result) -> Listing:
     if len(result.price) > 1:
         columns = {"highest price": max, "mean price": fmean, "lowest price": min}
     rows = [
-        [bus, *(figure(measure(prices[bus])) for measure in columns.values())]
+        [bus, *(unit_price(measure(prices[bus])) for measure in columns.values())]
         for bus in sorted(prices, key=lambda bus: -max(prices[bus]))
     ]
     header = ["bus", *(f"#{name} per {result.unit}h" for name in columns)]
@@ -119,7 +119,8 @@ def _bills(result: Result) -> Listing:
 def _agents(result: Result) -> Listing:
     assert result.horizon
     unit, hours = result.unit, result.horizon.minutes / 60
-    costed = bool(dearest := max(abs(agent.cost) for agent in result.agents.values()))
+    dearest = max(abs(agent.cost) for agent in result.agents.values())
+    costed = dearest > NOISE * abs(result.objective or 0)
     rows = []
     for name, agent in sorted(result.agents.items(), key=lambda pair: -_moved(pair[1])):
         powers = np.array([device["power"] for device in agent.devices] or [agent.power])

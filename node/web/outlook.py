@@ -81,7 +81,8 @@ class Outlook:
                 shown["goal"] = (goal := self._goal(index, served)) and goal._asdict()
                 shown["cost"] = self._cost(index, float(bills[index]), served)
         now = self._present is not None
-        return {"devices": devices, "now": self._local(self._time) if now else None}
+        shown = {"devices": devices, "now": self._local(self._time) if now else None}
+        return shown | {"from_start": self._horizon.origin is None}
 
     def _doing(self, index: int, steps: list[tuple[float, float]]) -> Json:
         device, reading = self._devices[index], self._readings[index]
@@ -164,7 +165,9 @@ class Outlook:
                 f"because the limit binds {'now' if start <= since else f'from {self._at(start)}'}"
             )
         elif car.shortfall_cost is not None and not plan.best_effort:
-            why = f"because more would cost over {money(car.shortfall_cost)} a {energy}"
+            why = (
+                f"because more would cost over {wording.unit_price(car.shortfall_cost)} a {energy}"
+            )
         else:
             why = "because there is too little power for all"
         return Goal(f"{rough(short)} {energy} short, {why}", f"{so_far}It wants {wanted}.", False)
@@ -241,7 +244,7 @@ class Outlook:
 
     def _at(self, time: float) -> str:
         if self._horizon.origin is None:
-            return wording.elapsed(time * self._horizon.hours * 60) + wording.FROM_START
+            return wording.elapsed(time * self._horizon.hours * 60)
         return wording.clock(self._moment(time), self._moment(self._time))
 
 

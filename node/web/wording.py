@@ -14,7 +14,6 @@ NOISE = 1e-4  # a smaller fraction of a figure would not show in its four digits
 SMALLEST_PLAIN, LARGEST_PLAIN = 1e-4, 1e15  # beyond these, a figure is shorter with an exponent
 SMALLEST_BOUND = 1e-5  # a tighter bound, 0 included, is reported as 0.001%
 CENT = 0.01
-FROM_START = " from the start"
 
 
 def figure(value: float, among: float = 0.0) -> str:
@@ -39,6 +38,11 @@ def money(value: float, among: float = 1.0) -> str:
     if NOISE * CENT < max(abs(value), abs(among)) < CENT:
         return figure(value, among)
     return f"{round(value, 2) + 0.0:,.2f}"
+
+
+def unit_price(value: float) -> str:
+    """As money, with the further digits that a price below 1 has."""
+    return money(value) if abs(value) >= 1 or len(figure(abs(value))) < 4 else figure(value)
 
 
 def percent(fraction: float) -> str:
@@ -74,7 +78,7 @@ def clock(moment: datetime, now: datetime) -> str:
 
 
 def when(slots: Sequence[int], horizon: HorizonResult) -> str:
-    """Such as "23:00–05:00, 07:00–08:00", or "0:00–1:30 from the start"."""
+    """Such as "23:00–05:00, 07:00–08:00", or "0:00–1:30 (from the start)"."""
 
     def moment(slot: int) -> str:
         if horizon.start is None:
@@ -84,4 +88,4 @@ def when(slots: Sequence[int], horizon: HorizonResult) -> str:
 
     runs = np.split(np.array(slots), np.flatnonzero(np.diff(slots) != 1) + 1)
     spans = listed([f"{moment(int(run[0]))}–{moment(int(run[-1]) + 1)}" for run in runs])
-    return spans + FROM_START * (horizon.start is None)
+    return spans + " (from the start)" * (horizon.start is None)

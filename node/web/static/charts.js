@@ -54,7 +54,7 @@ function chart(size = "") {
 function onTimeAxis(layout, plot) {
   const { timeline: time, ...xaxis } = layout.xaxis ?? {};
   if (!time) return layout;
-  const room = Math.floor((plot.offsetWidth - AXIS_MARGINS) / TICK_WIDTH);
+  const room = Math.floor((plot.offsetWidth - AXIS_MARGINS) / TICK_WIDTH) + 1;
   const ticks = time.ticks(Math.max(room, 2), plot.layout?.xaxis?.range);
   const marks = ticks.map(({ slot }) => time.at(slot));
   Object.assign(xaxis, { tickvals: marks, ticktext: ticks.map(({ label }) => label.join("<br>")) });

@@ -67,7 +67,12 @@ function progressCards(status, plan) {
         value: `${duration(status.plan_age)} ago`,
         note: status.replan_seconds != null && `in ${duration(status.replan_seconds)}`,
       }),
-    single && card({ question: "Price", value: figure(plan.price[0]), note: `per ${plan.unit}h` }),
+    single &&
+      card({
+        question: "Price",
+        value: (Math.abs(plan.price[0]) < 1 ? figure : money)(plan.price[0]),
+        note: `per ${plan.unit}h`,
+      }),
   ];
 }
 

@@ -151,7 +151,7 @@ async function refresh() {
     ? outlook?.replanning && "A new plan is being made."
     : whyNoPlan(status.state);
   alerts.show(ownerAlerts(status, own, outlook));
-  ownDevices.draw(outlook, waiting || "");
+  ownDevices.draw(outlook, waiting || (outlook?.from_start ? "Times are from the start." : ""));
   access.draw(status, outlook);
   access.hidden = DATA.public && !grid.unit; // only an energy agent has anything to change
   showStatus(status, grid, plan);

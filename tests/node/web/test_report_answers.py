@@ -7,7 +7,7 @@ from page_cases import CASES, PRICES, depot, load, solved
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.report import content
-from peerwatt.node.web.wording import at_most, figure, money, when
+from peerwatt.node.web.wording import at_most, figure, money, unit_price, when
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.results import central
 from peerwatt.scenarios.results.fields import HorizonResult
@@ -158,7 +158,8 @@ def test_numbers_and_times_are_worded_for_people():
     assert [at_most(each) for each in (8.1e-5, 1e-4, 0)] == ["0.009%", "0.01%", "0.001%"]
     amounts = [0.7932, 1234.5, -0.001, 7]
     assert list(map(money, amounts)) == ["0.79", "1,234.50", "0.00", "7.00"]
+    assert list(map(unit_price, [8, 60.7, 0.3, 0.0312])) == ["8.00", "60.70", "0.30", "0.0312"]
     assert money(4.2e-4, among=0) == "0.00042"
-    assert when([8, 9], HorizonResult(12, 20, None)) == "2:40–3:20 from the start"
+    assert when([8, 9], HorizonResult(12, 20, None)) == "2:40–3:20 (from the start)"
     evening = HorizonResult(8, 30, np.datetime64("2026-01-05T22:00").item())
     assert when([0, 3, 4], evening) == "22:00–22:30, 23:30–00:30"

@@ -82,7 +82,7 @@ def test_ticks_fall_on_slots_at_round_times_and_no_table_is_cut_off(browser, tmp
     grid = {"price": [0.2, 0.3] * 7, "import_limit": 3, "fuse": 16, "demand_charge": 0.5}
     page = opened(browser, tmp_path, document(agents, 14, 20, grid=grid), viewport=PHONE)
     ticks = panel(page, "Schedule").locator(".xtick")
-    expect(ticks).to_have_text(["0:00", "2:00", "4:00"])
+    expect(ticks).to_have_text(["0:00", "1:00", "2:00", "3:00", "4:00"])
     assert all_tables_fit(page) and page.locator(".table.stacked").count()
     page.set_viewport_size({"width": 1280, "height": 800})
     expect(ticks.nth(1)).to_have_text("0:20")
