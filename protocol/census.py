@@ -65,6 +65,9 @@ class Census(msgspec.Struct, frozen=True):
     # Pooled:
     settings: shared.SharedSettings  # what is new since the last census of this view
     copies: dict[str, list[Copy]]
+    prices: dict[
+        int, Annotated[list[Finite], msgspec.Meta(min_length=4, max_length=4)]
+    ]  # past ones
     sitting_out: list[str]
     stuck: list[str]  # agents with a device that does not follow them
 
@@ -92,6 +95,10 @@ class Census(msgspec.Struct, frozen=True):
             copies={
                 key: series.pooled(self.copies.get(key, []), other.copies.get(key, []))
                 for key in self.copies | other.copies
+            },
+            prices={
+                slot: max(self.prices.get(slot, []), other.prices.get(slot, []))
+                for slot in self.prices | other.prices
             },
             sitting_out=sorted(self.sitting_out + other.sitting_out)[:MAX_NAMES],
             stuck=sorted(self.stuck + other.stuck)[:MAX_NAMES],

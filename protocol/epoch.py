@@ -29,7 +29,7 @@ from peerwatt.protocol.census import Census, scale_fields
 from peerwatt.protocol.errors import InfeasibleError, first_few
 from peerwatt.protocol.live.commit import Commit, Names
 from peerwatt.protocol.live.owner import Owner
-from peerwatt.protocol.live.state import LiveState
+from peerwatt.protocol.live.state import LiveState, Settlement
 from peerwatt.protocol.messaging.rounds import CONTROL, Net, Steps, Work
 from peerwatt.protocol.messaging.tree import Tree, count_alone, elect, orient
 from peerwatt.protocol.planning.finishing import FAIRNESS, Finishing, Outcome
@@ -224,6 +224,7 @@ class _Epoch:
             switching=int(bool(task.mover and task.mover.switches)),
             tidying=int(task.mover is not None),
             drawn=self.host.owner.drawn(ledger),
+            prices=self.host.state.past_prices,
             groups={
                 group: 1
                 for group, rows in zip(task.groups, blocks, strict=True)
@@ -293,7 +294,8 @@ class _Epoch:
 
     def _add_up(self, census: Census) -> None:
         """All members' energy in past slots settles the bills, and may set the month's peak."""
-        self.host.state.site_drawn, view = (census.agents, census.drawn), self.view
+        view = self.view
+        self.host.state.settlement = Settlement(census.agents, census.drawn, census.prices)
         for slot, (drawn, _) in census.drawn.items():
             if (month := self.host.owner.billed_month(slot)) is not None:
                 view.agreed = shared.merged(view.agreed, shared.peak(month, drawn))

@@ -17,10 +17,6 @@ from peerwatt.scenarios.schema import Series
 from peerwatt.scenarios.tables.series import CsvSeries, Quantity, read_series
 from peerwatt.scenarios.tables.zones import fixed, later, parse_zone
 
-# A state that is outside its band pays this many times the highest price for a delay, so that it
-# returns before anything else is served.
-URGENCY = 100
-
 
 @dataclass
 class Horizon:
@@ -40,6 +36,7 @@ class Horizon:
     elapsed: float | None = None
     worth: float | None = None  # for a best-effort plan: the dearest cost of a unit for one slot
     top_price: float = 0.0  # the tariff's highest
+    tariff: tuple[Vector, Vector] | None = None  # its prices for import and for export
     timezone: str | None = None
     fairness: float = 0.0  # by this part a car's `shortfall_cost` grows as it loses all of its need
     cache: Path = Path()  # the folder for fetched prices

@@ -24,7 +24,7 @@ class Book:
     def __init__(self, folder: Path | None) -> None:
         """Without a folder, it keeps the days in memory."""
         self._folder = folder
-        self._open: dict[str, dict[str, SlotRecord]] = {}  # by day and start
+        self._open: dict[str, dict[tuple[str, float], SlotRecord]] = {}  # by day, start and account
         self._unsaved: set[str] = set()
         self.set_aside: list[str] = []  # why, for each file that could not be read
 
@@ -36,14 +36,13 @@ class Book:
     def records(self, day: str) -> list[SlotRecord]:
         return list(self._open[day].values()) if day in self._open else self._read(day)
 
-    def find(self, start: str) -> SlotRecord | None:
-        return self._opened(start[:10]).get(start)
+    def find(self, start: str, account: float) -> SlotRecord | None:
+        return self._opened(start[:10]).get((start, account))
 
-    def put(self, record: SlotRecord, ended: bool) -> None:
-        """A running slot is not worth a write, as the ledger holds its energy."""
-        if record != self.find(record.start):
-            self._open[record.start[:10]][record.start] = record
-            self._unsaved |= {record.start[:10]} if ended else set()
+    def put(self, record: SlotRecord, save: bool) -> None:
+        if record != self.find(record.start, record.account):
+            self._open[record.start[:10]][record.start, record.account] = record
+            self._unsaved |= {record.start[:10]} if save else set()
 
     def save(self, still_open: str) -> None:
         """Then it closes the days before `still_open`. Raises OSError."""
@@ -56,7 +55,7 @@ class Book:
             self._unsaved.remove(day)
         self._open = {day: each for day, each in self._open.items() if day >= still_open}
 
-    def _opened(self, day: str) -> dict[str, SlotRecord]:
+    def _opened(self, day: str) -> dict[tuple[str, float], SlotRecord]:
         if day not in self._open:
             try:
                 records = self._read(day)
@@ -66,7 +65,7 @@ class Book:
                 (self._folder / f"{day}.json").rename(kept)
                 self.set_aside.append(f"{error}; it is kept as {kept.name}")
                 records = []
-            self._open[day] = {record.start: record for record in records}
+            self._open[day] = {(each.start, each.account): each for each in records}
         return self._open[day]
 
     def _read(self, day: str) -> list[SlotRecord]:

@@ -1,7 +1,8 @@
 """Files the ledger's account in the book, with each slot's prices and the site's total.
 
 A slot is settled by the next census of all members, which adds up their energy. So all bill by the
-same total, and their parts sum to the whole. Until then its price is the one that the plan expects.
+same total and prices, and their parts sum to the whole. Until then its price is the one that the
+plan expects.
 """
 
 import time
@@ -14,8 +15,8 @@ from peerwatt.node.bills.statement import SiteTotal, SlotRecord, Usage
 from peerwatt.node.control import Control
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state.ledger import Ledger
-from peerwatt.scenarios.energy import account, estimate
-from peerwatt.scenarios.energy.account import Booked
+from peerwatt.scenarios.energy import estimate
+from peerwatt.scenarios.energy.account import KEPT_SLOTS, Account, Booked
 from peerwatt.scenarios.results.labels import device_labels
 
 UNMODELLED = "load that only the meter sees"
@@ -24,23 +25,24 @@ UNMODELLED = "load that only the meter sees"
 class Keeper:
     def __init__(self, control: Control, folder: Path | None) -> None:
         self.book, self._control, self._site = Book(folder), control, control.site
+        self._state = control.node.agent.state
         self._seen: object = None
 
     async def run(self) -> None:
         agent, changed = self._control.node.agent, self._control.follow()
         while True:
             ledger = agent.ledger
-            if (seen := (ledger.shared, ledger.plan, agent.state.site_drawn)) != self._seen:
+            if (seen := (ledger.shared, ledger.plan, agent.state.settlement)) != self._seen:
                 self._seen = seen
                 self.file()
             await changed.wait()
             changed.clear()
 
-    def file(self) -> None:
+    def file(self, closing: bool = False) -> None:
         """Bring the book up to now. A fault is shown, and stops nothing else."""
         problems = self._control.problems
         try:
-            self._file(self._control.node.agent.current(time.time()))
+            self._file(self._control.node.agent.current(time.time()), closing)
         except (OSError, InputError) as error:
             cause = error.strerror if isinstance(error, OSError) else "its tariff cannot be read"
             problems.set("bills", "store", f"they cannot be stored: {cause}")
@@ -53,19 +55,22 @@ class Keeper:
     def today(self) -> str:
         return self._start(int(self._site.time_at(time.time())))[:10]
 
-    def _file(self, ledger: Ledger) -> None:
-        slots, now = account.booked(ledger.own), ledger.own["time"]
+    def _file(self, ledger: Ledger, closing: bool) -> None:
+        (opened, _, slots), now = Account.of(ledger.own), ledger.own["time"]
         if not slots:
             return
-        before = self.book.find(self._start(slots[0].slot - 1))
+        before, prices = self.book.find(self._start(slots[0].slot - 1), opened), {}
         for booked in slots:
-            ended, known = booked.slot + 1 <= now, self.book.find(self._start(booked.slot))
+            ended, known = booked.slot + 1 <= now, self.book.find(self._start(booked.slot), opened)
             record = known if known and ended else self._priced(ledger, booked.slot, known)
-            record = self._settled(record, booked, ledger, min(now - booked.slot, 1.0))
-            if before and before.start[:7] == record.start[:7]:
-                highest = before.site.net if before.site else 0.0
-                record = replace(record, paid_peak=max(record.paid_peak, before.paid_peak, highest))
-            self.book.put(before := record, ended)
+            usage = _usage(ledger, booked, min(now - booked.slot, 1.0))
+            witnessed = record.witnessed or not ended
+            record = replace(record, usage=usage, account=opened, witnessed=witnessed)
+            record = self._after(before, self._settled(record, booked.slot))
+            # A running slot is not worth a write, as the ledger holds its energy.
+            self.book.put(before := record, save=ended or closing)
+            prices[booked.slot] = [float(record.witnessed), record.buy, record.sell, record.network]
+        self._state.past_prices = dict(list(prices.items())[-KEPT_SLOTS - 1 :])
         self.book.save(self._start(slots[0].slot - 1)[:10])
 
     def _priced(self, ledger: Ledger, slot: int, known: SlotRecord | None) -> SlotRecord:
@@ -76,25 +81,38 @@ class Keeper:
         sizes = self._start(slot), site.public.horizon.minutes, site.public.unit
         return SlotRecord(*sizes, buy, sell, network, expected, tariff.demand_charge, paid)
 
-    def _settled(
-        self, record: SlotRecord, booked: Booked, ledger: Ledger, passed: float
-    ) -> SlotRecord:
-        """With our usage, and the site's total unless fewer agents added it up than before."""
-        labels = device_labels(ledger.own["devices"])
-        usage = [
-            Usage(label, power, min(measured / passed, 1.0) if passed > 0 else 0.0)
-            for label, power, measured in zip(labels, booked.energy, booked.measured, strict=True)
-        ]
-        usage += [Usage(UNMODELLED, booked.unmodelled, 0.0)] * bool(booked.unmodelled)
-        agents, drawn = self._control.node.agent.state.site_drawn
-        if booked.slot in drawn and agents >= (record.site.agents if record.site else 0):
-            record = replace(record, site=SiteTotal(*drawn[booked.slot], agents))
-        return replace(record, usage=usage)
+    def _settled(self, record: SlotRecord, slot: int) -> SlotRecord:
+        """With the site's total and prices, unless fewer agents added it up than before."""
+        agents, drawn, prices = self._state.settlement
+        if slot not in drawn or agents < (record.site.agents if record.site else 0):
+            return record
+        if slot in prices:
+            witnessed, buy, sell, network = prices[slot]
+            record = replace(record, buy=buy, sell=sell, network=network, witnessed=witnessed > 0)
+        return replace(record, site=SiteTotal(*drawn[slot], agents))
+
+    def _after(self, before: SlotRecord | None, record: SlotRecord) -> SlotRecord:
+        """With the month's peak so far. A counter may lower a total, so it is worked out anew."""
+        if not (before and before.start[:7] == record.start[:7]):
+            return record
+        peak = before.site.net if before.site else record.paid_peak
+        return replace(
+            record, paid_peak=max(peak, before.paid_peak, self._site.public.grid.paid_peak)
+        )
 
     def _start(self, slot: int) -> str:
         start = self._site.horizon(slot).start
         assert start is not None
         return start.isoformat()
+
+
+def _usage(ledger: Ledger, booked: Booked, passed: float) -> list[Usage]:
+    labels = device_labels(ledger.own["devices"])
+    usage = [
+        Usage(label, power, min(measured / passed, 1.0) if passed > 0 else 0.0)
+        for label, power, measured in zip(labels, booked.energy, booked.measured, strict=True)
+    ]
+    return usage + [Usage(UNMODELLED, booked.unmodelled, 0.0)] * bool(booked.unmodelled)
 
 
 def keeper_of(control: Control, folder: Path | None) -> Keeper | None:

@@ -37,6 +37,8 @@ class SlotRecord(msgspec.Struct, frozen=True):
     expected: float  # the price that the plan led us to expect
     demand_charge: float
     paid_peak: float  # before this slot
+    account: float = 0.0  # when that was opened; after a change of devices, a slot has two
+    witnessed: bool = False  # whether the prices are those of a member that ran in this slot
     usage: list[Usage] = []
     site: SiteTotal | None = None  # once all members have added up the slot
 

@@ -30,7 +30,7 @@ def start_drivers(
         return
     if keeper:
         jobs.append(keeper.run)
-        stack.callback(keeper.file)
+        stack.callback(keeper.file, closing=True)
     if site.drives:
         from peerwatt.node.devices.chargers.gate import Gate
 

@@ -69,7 +69,9 @@ class Outlook:
             device = self._devices[index]
             label = label if device.name else re.sub(r"^ev\b", "car", label).capitalize()
             devices.append({"label": label, "fields": self._fields(device)})
-            if isinstance(device, Ev) and self._site.public.grid.objective == "cost":
+            # A fixed horizon that has begun would plan "at once" in the past.
+            begun = self._present is not None and not self._site.rolls
+            if isinstance(device, Ev) and self._site.public.grid.objective == "cost" and not begun:
                 devices[-1]["charge_now"] = device.charge_now
         if served:
             # A fixed horizon's energy is not carried forward, so its bill is for all of it.
@@ -113,7 +115,7 @@ class Outlook:
         return f"{(draw if power > 0 else supply).capitalize()} {rough(abs(power))} {self._unit}"
 
     def _cost(self, index: int, bill: float, served: Served) -> Json | None:
-        if not bill:
+        if not bill or "stuck" in self._readings[index]:
             return None
         stay, end = self._stay(self._devices[index]), served.plan.window + len(served.plan.power)
         until = self._at(min(stay[1], end) if stay and stay[1] > self._time else end)
@@ -135,30 +137,48 @@ class Outlook:
         if isinstance(device, Appliance):
             if runs := np.flatnonzero(served.devices[index]).tolist():
                 return Goal(f"Done by {self._at(served.plan.window + runs[-1] + 1)}")
-            return Goal("Done") if device.begun is not None else Goal("Does not run", met=False)
+            if device.begun is not None:
+                return Goal("Done")
+            horizon = self._horizon
+            later = (
+                device.latest is not None
+                and horizon.offset("latest", device.latest) > horizon.edges[-1]
+            )
+            return (
+                Goal("Runs after this plan")
+                if later and horizon.rolling
+                else Goal("Does not run", met=False)
+            )
         return None
 
     def _car_goal(self, index: int, car: Ev, report: Json, served: Served) -> Goal | None:
         plan, energy, need = served.plan, f"{self._unit}h", car.energy + car.received
         (arrive, depart), hours = self._stay(car) or (0.0, 0.0), self._horizon.hours
         since = self._time if self._site.rolls else plan.window
-        cut = (np.array(report["power"]) - served.devices[index]).clip(0)
-        lost = float(cut @ estimate.left_of_slots(plan, since)) * hours * car.efficiency
-        short = min(report["shortfall"] + lost, car.energy) if depart > since else car.energy
-        wanted = f"{rough(need)} {energy} by {self._at(depart)}"
-        so_far = f"{rough(car.received)} {energy} so far. " * (car.received > NEARLY * need)
         if not need:
             return None
-        if short <= (0 if report["shortfall"] else NEARLY * need):
-            later = depart > plan.window + len(plan.power)
-            return Goal(wanted, so_far + "Its stay goes on beyond this plan." * later)
+        cut = (np.array(report["power"]) - served.devices[index]).clip(0)
+        lost = float(cut @ estimate.left_of_slots(plan, since)) * hours * car.efficiency
         most = car.max_power * car.efficiency * max(depart - max(arrive, since), 0) * hours
+        # The plan may be older than the need or the departure, so its own shortfall is not enough.
+        end = plan.window + len(plan.power)
+        times, powers = zip(*served.steps(since), strict=True)
+        lengths = np.diff(np.clip([*times, end], arrive, max(depart, arrive)))
+        ahead = float(np.array(powers)[:, index] @ lengths) * hours * car.efficiency
+        beyond = max(depart - max(end, arrive), 0) * hours * car.max_power * car.efficiency
+        short = max(
+            car.energy - ahead - beyond, min(report["shortfall"], car.energy) * (depart <= end)
+        )
+        wanted = f"{rough(need)} {energy} by {self._at(depart)}"
+        so_far = f"{rough(car.received)} {energy} so far. " * (car.received > NEARLY * need)
+        if short <= (NEARLY * need if report["shortfall"] else car.levels({}).tolerance):
+            return Goal(wanted, so_far + "Its stay goes on beyond this plan." * (depart > end))
         if depart <= since:
             why = "because its departure has passed"
         elif short <= car.energy - most + NEARLY * need:
             why = f"because it cannot charge faster than {rough(car.max_power)} {self._unit}"
-        elif lost > NEARLY * need and not report["shortfall"]:
-            why = "if the cut lasts"
+        elif not report["shortfall"]:
+            why = "if the cut lasts" if lost > NEARLY * need else "until there is a new plan"
         elif (slot := self._first_binding(index, car, served)) is not None:
             start = max(self._horizon.first + slot, arrive)
             why = (

@@ -12,6 +12,8 @@ from peerwatt.protocol.state.shared import SharedSettings
 MeanPower = Callable[[float, float], Vector | None]
 # By slot that has ended: the mean power, and the sum of the devices' absolute means.
 Drawn = dict[int, tuple[float, float]]
+# By slot: its prices, as a list that begins with how well we know them. The highest list holds.
+PastPrices = dict[int, list[float]]
 
 
 class Owner(Protocol):

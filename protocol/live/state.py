@@ -5,6 +5,7 @@ devices' states are always carried forward at the power that was really served.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 from peerwatt.protocol.live import rates, surges
 from peerwatt.protocol.live.guard import OwnLimit, guard
 from peerwatt.protocol.live.meters import Meters
-from peerwatt.protocol.live.owner import Drawn, Owner
+from peerwatt.protocol.live.owner import Drawn, Owner, PastPrices
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state import shared
@@ -24,16 +25,22 @@ from peerwatt.protocol.state.ledger import Ledger, Plan
 FLUSH_AFTER = 300.0
 
 
+class Settlement(NamedTuple):
+    """What the last census of all members found of the past slots."""
+
+    agents: int
+    drawn: Drawn
+    prices: PastPrices
+
+
 class LiveState:
     def __init__(self, me: str, owner: Owner, ledger: Ledger, now: float) -> None:
         self.ledger, self.now = ledger, now
         self.surges: shared.SharedSettings = {}
         self.unsaved = True  # the ledger holds a promise that is not on disk yet
         self.meters = Meters(me, owner.meter_timeout)
-        self.site_drawn: tuple[int, Drawn] = (
-            0,
-            {},
-        )  # the agents of the last full census, and its sum
+        self.past_prices: PastPrices = {}  # ours, from whoever keeps our bills
+        self.settlement = Settlement(0, {}, {})
         self.revision = 0  # it grows whenever what we serve may have changed
         self._me, self.owner = me, owner
         self._flush_at = math.inf

@@ -16,7 +16,7 @@ from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.owner import MeanPower
 from peerwatt.protocol.problem import Vector
 from peerwatt.protocol.state.ledger import Plan
-from peerwatt.scenarios.energy import account
+from peerwatt.scenarios.energy.account import Account, Booked
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import parse_device
 from peerwatt.scenarios.models.device import Device
@@ -40,7 +40,7 @@ COUNTER_SPEED, COUNTER_STEP = 2.0, 1.0
 
 # Any of: "power" with its "time" and "held"; "plugged"; "counter", which is a car's energy counter
 # with the time and its `received` then; "stuck", a list of [time, the power that it may draw from
-# then on]; "booked", which is the counter with its `account.mark`; and a charger's "met", "session"
+# then on]; "booked", which is the counter with its `Account.mark`; and a charger's "met", "session"
 # and "began".
 Reading = dict[str, Any]
 
@@ -110,13 +110,13 @@ def _book_counter(
     own: dict[str, Any], horizon: Horizon, index: int, car: Ev, reading: Reading, counter: float
 ) -> dict[str, Any]:
     """The account, with what a car's counter has counted. It notes the counter in `reading`."""
-    slots, now = account.booked(own), own["time"] or 0.0
+    account, now = Account.of(own), own["time"] or 0.0
     if "booked" in reading:
         last, *marked = reading["booked"]
         if _is_plausible(car, counter - last, (now - marked[0]) * horizon.hours, horizon):
-            slots = account.counted(slots, index, marked, now, (counter - last) / horizon.hours)
-    reading["booked"] = [counter, *account.mark(slots, index, now)]
-    return account.stored(slots)
+            account = account.counted(index, marked, now, (counter - last) / horizon.hours)
+    reading["booked"] = [counter, *account.mark(index, now)]
+    return account.stored
 
 
 def taken(
@@ -166,7 +166,7 @@ def carried(
         return own
     readings = padded(own["readings"], len(tables))
     start = now if since is None else max(since, now - MAX_CARRIED * horizon_at(0).slots)
-    slots = account.booked(own)
+    account = Account.of(own | {"time": start})
     while start < now:
         horizon = horizon_at(math.floor(start))
         end = min(now, horizon.first + 1)
@@ -177,7 +177,7 @@ def carried(
                 if powers is not None or len(tables) != 1
                 else (safe_power * _presence(tables[0], readings[0], horizon, start, end))
             )
-        more = account.Booked(horizon.first, [], [], beside * (end - start))
+        more = Booked(horizon.first, [], [], beside * (end - start))
         for index, (power, reading) in enumerate(zip(powers.tolist(), readings, strict=True)):
             fresh = 0.0
             if "power" in reading:
@@ -192,8 +192,8 @@ def carried(
             except InputError:  # a data file has gone; the epoch that follows reports it
                 continue
             tables[index] = tables[index] | changed
-        slots, start = account.added(slots, more, since), end
-    return own | {"time": now, "devices": tables} | account.stored(slots)
+        account, start = account.added(more, since), end
+    return own | {"time": now, "devices": tables} | account.stored
 
 
 def measured_power(reading: Reading, horizon: Horizon, now: float) -> float | None:

@@ -16,13 +16,14 @@ from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger, Plan
 from peerwatt.protocol.state.series import FileSeries
-from peerwatt.scenarios.energy import account, readings
+from peerwatt.scenarios.energy import readings
 from peerwatt.scenarios.energy import tariff as tariffs
+from peerwatt.scenarios.energy.account import KEPT_SLOTS, Account
 from peerwatt.scenarios.energy.connected import formulate_connected
 from peerwatt.scenarios.energy.dc_flow import formulate_area
 from peerwatt.scenarios.energy.devices import Devices
 from peerwatt.scenarios.energy.tariff import Tariff
-from peerwatt.scenarios.horizon import URGENCY, Horizon
+from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models import MODELS
 from peerwatt.scenarios.models.device import PLAIN_LISTS, TIME_KEYS
 from peerwatt.scenarios.owner import Formulation, ProblemOwner
@@ -33,7 +34,10 @@ from peerwatt.scenarios.tables import feeds
 from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.source import open_table
 
-UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}  # `Horizon.urgency`, without a tariff
+# A state that is outside its band pays this many times the highest price for a delay, so that it
+# returns before anything else is served. Without a tariff, it pays `UNPRICED_URGENCY`.
+URGENCY = 100
+UNPRICED_URGENCY = {"kW": 1e3, "MW": 1e5}
 # Even in its last moments, this part of a slot is planned. Less would make its numbers too small
 # for the solvers.
 LEAST_LEFT = 1e-3
@@ -139,6 +143,7 @@ class Site(ProblemOwner):
         tariff, costed = self.tariff(ledger, plain=plain), self.public.grid.objective == "cost"
         horizon = replace(tariff.horizon, warnings=[], worth=worth, top_price=tariff.price.max())
         horizon.fairness = fairness
+        horizon.tariff = tariff.price, tariff.export_price
         if costed:
             horizon.urgency = (
                 URGENCY * float(np.abs(tariff.price).max()) or UNPRICED_URGENCY[horizon.unit]
@@ -150,7 +155,7 @@ class Site(ProblemOwner):
         last = (
             rates.moved_on(ledger.plan, horizon.first).devices if ledger.plan and self.rolls else ()
         )
-        drawn = sum(sum(x.parts) for x in account.booked(ledger.own) if x.slot == horizon.first)
+        drawn = sum(sum(x.parts) for x in Account.of(ledger.own).slots if x.slot == horizon.first)
         unmodelled = self._unmodelled(ledger)
         return formulate_connected(tariff, devices, self.config.circuits, last, drawn, unmodelled)
 
@@ -276,10 +281,8 @@ class Site(ProblemOwner):
         )
 
     def drawn(self, ledger: Ledger) -> Drawn:
-        ended = [x for x in account.booked(ledger.own) if x.slot + 1 <= ledger.own["time"]]
-        return {
-            x.slot: (sum(x.parts), sum(map(abs, x.parts))) for x in ended[-account.KEPT_SLOTS :]
-        }
+        ended = [x for x in Account.of(ledger.own).slots if x.slot + 1 <= ledger.own["time"]]
+        return {x.slot: (sum(x.parts), sum(map(abs, x.parts))) for x in ended[-KEPT_SLOTS:]}
 
     def billed_month(self, slot: int) -> int | None:
         return self.horizon(slot).month(0) if self.public.grid.demand_charge else None

@@ -8,7 +8,7 @@ With `shortfall_cost` the sum may be lower, and each missing unit of energy cost
 With `min_power`, p_t is 0 or at least min_power × that part. The sum may then be higher, by one
 slot at `min_power`, since a full car stops by itself.
 
-With `charge_now`, energy costs it more in each slot that comes after it could have been full.
+With `charge_now`, it is blind to the tariff, and pays for each delay instead.
 """
 
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from peerwatt.protocol.errors import InfeasibleError, InputError
 from peerwatt.protocol.live.rates import presence
 from peerwatt.protocol.problem import Vector
-from peerwatt.scenarios.horizon import URGENCY, Horizon
+from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.band import JUST_REACHED
 from peerwatt.scenarios.models.device import (
     CAR,
@@ -46,9 +46,9 @@ FULL_ENOUGH = 1e-3  # a shortfall below this part of the need is within the tole
 # which derives the penalty from the agents' sizes.
 ROUNDING = 1e-7
 OFF_PLAN = 0.02  # of its need, or a minute at full power if that is more; see `Levels`
-# `charge_now` pays this many times the highest price for each step of delay. No two prices, even of
-# opposite signs, are so far apart.
-HASTE = 2.5
+# What `charge_now` pays for a delay, in multiples of the tariff's range. That is above what any
+# other owner could save, and not far above. A flat tariff counts as ranging over a tenth of itself.
+HASTE, LEAST_RANGE, UNPRICED_RANGE = 1.1, 0.1, {"kW": 0.01, "MW": 10.0}
 
 
 class Ev(Device, frozen=True, kw_only=True):
@@ -98,9 +98,8 @@ class Ev(Device, frozen=True, kw_only=True):
         price = self.shortfall_cost if costed else None
         if price is not None:
             parameters |= {"worth": price * per_slot, "owed": price * due}
-        if self.charge_now and horizon.urgency and total:
-            step = HASTE * horizon.urgency / URGENCY * horizon.hours
-            parameters |= _delays(cap * weight, weight, total, step)
+        if self.charge_now and costed and total:
+            parameters |= _delays(horizon, cap * weight, weight, total)
         need, lost = (due + self.received) / per_slot, due / per_slot - total
         return parameters | self._penalties(horizon, price, need, lost)
 
@@ -187,11 +186,9 @@ class Ev(Device, frozen=True, kw_only=True):
         left = self.energy - max(power, 0) * hours * self.efficiency
         left = left if left > ROUNDING * self.max_power * horizon.hours else 0.0
         given = {"received": self.received + self.energy - left} if left < self.energy else {}
-        return (
-            {"energy": left}
-            | given
-            | ({"charge_now": False} if self.charge_now and not left else {})
-        )
+        passed = (horizon.elapsed or 0.0) * horizon.hours
+        over = self.charge_now and (not left or self.stay(horizon)[1] <= passed)
+        return {"energy": left} | given | ({"charge_now": False} if over else {})
 
     def levels(self, report: dict[str, Any]) -> Levels:
         needed = [self.energy - energy for energy in (0.0, *report.get("delivered", ()))]
@@ -209,8 +206,16 @@ class Ev(Device, frozen=True, kw_only=True):
         return presence(*stay, horizon.edges), self.energy * part_due(horizon, *stay)
 
 
-def _delays(most: Vector, weight: Vector, total: float, step: float) -> dict[str, Any]:
-    """No step for the slots that it could fill at once, one for the next, and two for the rest."""
-    reached = most.cumsum()
-    steps = 1.0 * (reached > total) + (reached - most >= total)
-    return {"delay": step * steps * weight, "late": 2 * step, "all_late": 2 * step * total}
+def _delays(horizon: Horizon, most: Vector, weight: Vector, total: float) -> dict[str, Any]:
+    """Prices that even out the tariff, rise with time, and jump where it could have been full.
+
+    They come to 0 for the plan that charges at once.
+    """
+    buy, sell = horizon.tariff or np.zeros((2, horizon.slots))
+    spread = max(buy.max() - min(buy.min(), sell.min()), LEAST_RANGE * np.abs(buy).max())
+    before = most.cumsum() - most
+    lateness = (before >= total) + np.arange(horizon.slots) / horizon.slots
+    delay = HASTE * (spread or UNPRICED_RANGE[horizon.unit]) * lateness + buy.max() - buy
+    delay, at_once = delay * horizon.hours, (total - before).clip(0, most)
+    late = float(delay.max())
+    return {"delay": delay * weight, "late": late, "all_late": late * total - delay @ at_once}

@@ -58,7 +58,7 @@ function deviceForm(number, specs) {
       await change({ charge_now: !hurried });
       showHurry(!hurried);
       return hurried
-        ? "It charges as soon as the limits allow."
+        ? "It charges as soon as the site allows."
         : "It charges when that is cheapest.";
     });
 

@@ -68,11 +68,15 @@ def test_the_nodes_bills_sum_to_the_grids_and_survive_a_restart(fleet):
     before = settled(fleet, "house", 6)[:6]
     assert {(row["device"], row["measured"]) for row in before} == {(f"'{FORMULA}", "no")}
     fleet.stop("house")
-    missed = len(rows(fleet, "roof")) + 2
+    fleet.change("roof", "/grid", {"price": 0.9}, fleet.token("_operator"))
+    missed = len(rows(fleet, "roof")) + 3
     until(lambda: len(rows(fleet, "roof")) >= missed)
     fleet.start("house")
     after = settled(fleet, "house", missed)
     assert after[:6] == before
+    theirs = settled(fleet, "roof", missed)
+    prices = [[row["price per kWh"] for row in each[:missed]] for each in (after, theirs)]
+    assert prices[0] == prices[1] and "0.9" in prices[0]
     starts = [datetime.fromisoformat(row["start"]).timestamp() for row in after]
     assert starts == [starts[0] + 2 * k for k in range(len(starts))]
 
@@ -93,10 +97,11 @@ def test_bills_need_the_token_and_a_damaged_day_is_kept(fleet):
     assert settled(fleet, "house", 1)
 
 
-def test_a_counter_says_what_a_car_really_took(fleet):
+def test_a_counter_says_what_a_car_took_and_neither_a_restart_nor_a_new_config_loses_that(fleet):
     begin = datetime.now(UTC).replace(microsecond=0)
     horizon = {"slots": 4, "minutes": 60, "rolling": True, "start": begin}
-    fleet.deploy(document({"van": car(20), "other": car(1)}, horizon=horizon, grid={"price": 0.3}))
+    made = document({"van": car(20), "other": car(1)}, horizon=horizon, grid={"price": 0.3})
+    fleet.deploy(made)
     fleet.start()
     fleet.settled()
     for counter in 100, 100.75:
@@ -107,6 +112,13 @@ def test_a_counter_says_what_a_car_really_took(fleet):
     assert (row["measured"], row["settled"]) == ("partly", "no")
     assert float(row["energy kWh"]) == pytest.approx(0.75, abs=0.1)
     assert float(row["bill"]) == pytest.approx(0.3 * float(row["energy kWh"]), abs=1e-5)
+
+    fleet.stop()
+    made["agent"][0] = {"id": "van", "device": [car(20), {"model": "load", "power": 1}]}
+    fleet.deploy(made)
+    fleet.start()
+    fleet.settled()
+    assert float(rows(fleet, "van")[0]["energy kWh"]) == pytest.approx(0.75, abs=0.1)
 
 
 def test_a_stored_day_opens_and_a_newer_format_is_refused(tmp_path):

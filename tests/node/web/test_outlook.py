@@ -50,12 +50,21 @@ def test_a_car_that_will_be_ready():
         ({}, [0, 0, 8, 8], "4 kWh short, because the limit binds from 17:00"),
         ({}, [8, 8, 0, 0], "4 kWh short, because the limit binds now"),
         ({"depart": 2.5}, 0, "2.5 kWh short, because it cannot charge faster than 7 kW"),
+        ({"arrive": 9, "depart": 10}, 0, "13 kWh short, because it cannot charge faster than 7 kW"),
         ({"shortfall_cost": 0.25}, 0, "6 kWh short, because more would cost over 0.25 a kWh"),
     ],
 )
 def test_a_car_that_goes_short_is_told_why(keys, house, goal):
     simulator = site({"own": car(20, **keys), "house": load(house)}, import_limit=9)
     assert said(simulator)["goal"] == goal
+
+
+def test_a_goal_is_not_called_met_by_a_plan_that_is_older_than_it():
+    simulator = site({"own": car(7), "house": load(0)})
+    simulator.run(simulator.now + 1)
+    amend(simulator, "own", changes.change_device, {"depart": 1, "energy": 5})
+    assert said(simulator, settle=False)["goal"] == "5 kWh short, until there is a new plan"
+    assert said(simulator)["goal"] == "5 kWh by 16:00"
 
 
 def test_a_cut_shows_in_the_goal_before_any_new_plan():

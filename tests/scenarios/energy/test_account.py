@@ -26,7 +26,9 @@ class Car:
 
     @property
     def booked(self):
-        return np.array([(x.energy[0] * 0.5, x.measured[0]) for x in account.booked(self.own)]).T
+        return np.array(
+            [(x.energy[0] * 0.5, x.measured[0]) for x in account.Account.of(self.own).slots]
+        ).T
 
 
 def test_a_counter_replaces_the_plan_in_each_slot_that_it_covers():
@@ -45,6 +47,15 @@ def test_a_counter_that_was_reset_or_misread_changes_nothing(second):
     van.at(0.25, delivered=10)
     van.at(1, delivered=second)
     assert van.booked.ravel() == pytest.approx([2, 0])
+
+
+def test_a_counter_that_comes_hours_late_still_makes_the_total_right():
+    van, filed = Car(), {}
+    van.at(0.5, delivered=10)
+    for time in np.arange(1, 20.5, 0.5).tolist():
+        van.at(time, **{"delivered": 13} if time == 20 else {})
+        filed |= {x.slot: x.energy[0] * 0.5 for x in account.Account.of(van.own).slots}
+    assert sum(filed.values()) == pytest.approx(1 + 3)
 
 
 def test_a_power_counts_while_it_is_fresh():

@@ -18,16 +18,26 @@ def test_it_ignores_the_prices(keys):
     assert result["agents"]["eager"]["power"] == pytest.approx([7, 3, 0, 0], abs=0.01)
     assert result["agents"]["calm"]["power"] == pytest.approx([0, 0, 0, 7], abs=0.01)
     assert result["reference"]["agrees"]
+    assert result["agents"]["eager"]["cost"] == pytest.approx(0, abs=0.01)
+
+
+def test_what_a_limit_holds_back_follows_at_once():
+    agents = {"eager": car(7, charge_now=True), "house": {"model": "load", "power": [5, 0, 0, 0]}}
+    result = simulated(document(agents, grid={"price": FALLING, "import_limit": 7}))
+    assert result["agents"]["eager"]["power"] == pytest.approx([2, 5, 0, 0], abs=0.01)
 
 
 def test_it_goes_before_others_savings_but_not_before_their_needs():
-    agents = {"eager": car(7, charge_now=True), "thrifty": car(7), "leaving": car(3, depart=1)}
+    agents = {"eager": car(7, charge_now=True), "thrifty": car(7)}
+    agents["leaving"] = car(3, depart=1, shortfall_cost=1)
     result = simulated(document(agents, grid={"price": FALLING[::-1], "import_limit": 8}))
     first = {name: agent["power"][0] for name, agent in result["agents"].items()}
     assert first == pytest.approx({"eager": 5, "thrifty": 0, "leaving": 3}, abs=0.01)
 
 
-def test_it_ends_when_the_car_is_full():
+def test_it_ends_when_the_car_is_full_or_has_left():
     hurried = parse_device(car(7, charge_now=True))
     assert "charge_now" not in hurried.carry(Horizon(4, 1), 7, 0.5)
     assert hurried.carry(Horizon(4, 1), 7, 1)["charge_now"] is False
+    gone = parse_device(car(7, charge_now=True, depart=0.25))
+    assert gone.carry(Horizon(4, 1, elapsed=0.5), 7, 0.25)["charge_now"] is False
