@@ -71,7 +71,7 @@ def pglib_uc(
 
 @app.command()
 def ev(
-    file: Annotated[Path, typer.Argument(help="Charging sessions, as CSV or JSON.")],
+    file: Annotated[Path, typer.Argument(help="Charging sessions, as CSV, Excel or JSON.")],
     day: Annotated[datetime, _day("Take the sessions that begin on this day.")],
     limit: Annotated[float, typer.Option(metavar="KW", help="The limit that all cars share.")],
     output: Output,
@@ -83,7 +83,7 @@ def ev(
         bool, typer.Option("--fair", help="Cars fall short by equal parts of their needs.")
     ] = False,
     minutes: Annotated[int, typer.Option(metavar="M", help="The length of a slot.")] = 30,
-    prices: Annotated[Path | None, typer.Option(help="Prices, as CSV or JSON.")] = None,
+    prices: Annotated[Path | None, typer.Option(help="Prices, as CSV, Excel or JSON.")] = None,
     price_day: Annotated[datetime | None, _day("Use the prices of this day instead.")] = None,
     arrival_column: Annotated[
         Text, _settles(_SESSIONS, "NAME", "A name, a number, or 'date+time' for two columns.")
@@ -101,6 +101,7 @@ def ev(
     decimal: Annotated[Text, _settles(_SESSIONS, "MARK", "'.' or ','.")] = None,
     separator: Annotated[Text, _settles(_SESSIONS, "MARK", "A character, tab or space.")] = None,
     encoding: Annotated[Text, _settles(_SESSIONS, "NAME", "E.g. cp1250.")] = None,
+    sheet: Annotated[Text, _settles(_SESSIONS, "NAME", "Of a workbook.")] = None,
     price_column: Annotated[Text, _settles(_PRICES, "NAME", "Or its first words.")] = None,
     price_unit: Annotated[Text, _settles(_PRICES, "UNIT", "EUR/kWh, EUR/MWh or ct/kWh.")] = None,
     price_time_column: Annotated[Text, _settles(_PRICES, "NAME", "Or 'date+hour'.")] = None,
@@ -118,6 +119,7 @@ def ev(
     price_decimal: Annotated[Text, _settles(_PRICES, "MARK", "'.' or ','.")] = None,
     price_separator: Annotated[Text, _settles(_PRICES, "MARK", "Or tab, space, none.")] = None,
     price_encoding: Annotated[Text, _settles(_PRICES, "NAME", "E.g. cp1250.")] = None,
+    price_sheet: Annotated[Text, _settles(_PRICES, "NAME", "Of a workbook.")] = None,
 ) -> None:
     """A day of charging sessions: one agent for each, under one limit."""
     from peerwatt.scenarios.importers.ev import import_sessions
@@ -138,6 +140,7 @@ def ev(
         "decimal": price_decimal,
         "separator": price_separator,
         "encoding": price_encoding,
+        "sheet": price_sheet,
     }
     given: dict[str, Any] = {key: value for key, value in price_keys.items() if value is not None}
     if given and prices is None:
@@ -155,7 +158,9 @@ def ev(
         columns=ColumnChoices(
             arrival_column, departure_column, duration_column, energy_column, energy_unit, id_column
         ),
-        settings=ReadOptions(encoding, separator, decimal, date_order, timezone, filters, "--"),
+        settings=ReadOptions(
+            encoding, separator, decimal, date_order, timezone, filters, "--", sheet
+        ),
     )
     _save(imported, output, file, *([prices] if prices else []))
 

@@ -13,14 +13,15 @@ from msgspec.structs import replace
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.schema import HorizonTable
+from peerwatt.scenarios.tables.daily import times_of_day
+from peerwatt.scenarios.tables.date_parts import part_of
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.source import Source, open_table, read_source
+from peerwatt.scenarios.tables.source import open_table, read_source
 from peerwatt.scenarios.tables.table import Column, Table
 from peerwatt.scenarios.tables.time_columns import find_time_columns
+from peerwatt.scenarios.tables.units import is_unit_label
 
-# Columns that can change how the others are read, without being a time in themselves.
-_CONTEXT = {"year", "month", "day", "hour", "minute", "zone", "timezone", "tz"}
-_CONTEXT |= {"unit", "units", "einheit", "uom"}
+_ZONE = {"zone", "timezone", "tz"}  # such a column changes how the times are read
 
 
 class InseparableError(Exception):
@@ -36,7 +37,7 @@ def excerpt(
     """
     table = open_table(path, specs[0].settings()).table
     columns = _needed(table, specs)
-    if len(columns) == len(table.columns) and not specs[0].where:
+    if len(columns) == len(table.columns) and not (specs[0].where or table.is_sheet):
         return None
     moved = [_moved(spec, table, columns) for spec in specs]
     expected = [_reading(path, spec, horizon) for spec in specs]
@@ -61,10 +62,15 @@ def _context(table: Table) -> list[Column]:
     times = find_time_columns(table)
     names = {each.name.removesuffix(" (start)") for each in times}
     names |= {each.dates.name for each in times if each.dates}
+    if layout := times_of_day(table):
+        names |= {column.name for column, _ in layout[1]}
     return [
         column
         for column in table.columns
-        if column.name in names or (column.words and column.words <= _CONTEXT)
+        if column.name in names
+        or part_of(column)
+        or is_unit_label(column.name)
+        or (column.words and column.words <= _ZONE)
     ]
 
 
@@ -94,6 +100,7 @@ def _moved(spec: CsvSeries, table: Table, kept: list[Column]) -> CsvSeries:
         time_column="+".join(map(anew, _time_names(spec, table))) or spec.time_column,
         where=spec.where and {anew(name): value for name, value in spec.where.items()},
         encoding=None,
+        sheet=None,
         separator=_separator(table),
     )
 
@@ -115,9 +122,7 @@ def _as_csv(table: Table, columns: list[Column], titles: Sequence[str]) -> bytes
 
 def _reading(path: Path, spec: CsvSeries, horizon: HorizonTable) -> list[Any]:
     """All that a series takes from its file, for any window of the horizon."""
-    time_column = None if spec.time_column is None else str(spec.time_column)
-    by_time = horizon.origin is not None or spec.day is not None
-    source = Source(str(spec.column), time_column, spec.stamps, horizon.minutes, by_time)
+    source = spec.source(horizon.minutes, horizon.origin is not None)
     values = read_source(open_table(path, spec.settings()), source)
     if values.profile is None:
         return [values.unit, values.price_unit, values.by_row.tobytes()]

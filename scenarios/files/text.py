@@ -22,7 +22,7 @@ _MARKS = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old or a locked Excel workbook; save it as plain .xlsx or as CSV",
     b"MATLAB 5.0": "a binary MATLAB file; write the case as text with MATPOWER's savecase",
     b"%PDF-": "a PDF document, not text",
     b"PAR1": "a Parquet file; export it as CSV",
@@ -44,8 +44,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
+    return decoded(read_bytes(path), path, encoding)
+
+
+def decoded(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and the code page if one had to be guessed, so that the caller can say so."""
-    data = _read_bytes(path)
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{path}: this is {what}")
@@ -59,7 +62,7 @@ def read_text_with_guess(path: Path, encoding: str | None = None) -> tuple[str, 
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     too_large = InputError(
         f"{path}: larger than the limit of {MAX_BYTES // 2**20} MiB; cut out the part you need"
     )

@@ -8,9 +8,11 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from peerwatt.scenarios.tables.daily import times_of_day
+from peerwatt.scenarios.tables.date_parts import part_of
 from peerwatt.scenarios.tables.numbers import is_numeric
 from peerwatt.scenarios.tables.series import CsvSeries, read_series
-from peerwatt.scenarios.tables.source import Source, open_table, read_source
+from peerwatt.scenarios.tables.source import open_table, read_source
 from peerwatt.scenarios.tables.table import Table, list_names
 from peerwatt.scenarios.tables.time_columns import find_time_columns, says
 from peerwatt.scenarios.tables.units import parse_price_unit
@@ -29,8 +31,8 @@ def read_prices(
     file = open_table(path, spec.settings(_FLAG_PREFIX))
     table = file.table
     column = str(spec.column) or _price_column(table)
-    time_column = None if spec.time_column is None else str(spec.time_column)
-    values = read_source(file, Source(column, time_column, spec.stamps, minutes, True))
+    spec = msgspec.structs.replace(spec, column=column)
+    values = read_source(file, spec.source(minutes, has_start=True))
     unit = parse_price_unit(spec.unit) if spec.unit else values.price_unit
     if unit:
         stated = unit.as_price
@@ -57,7 +59,7 @@ def read_prices(
 
     row_minutes = minutes if values.profile else 24 * 60 / len(values.by_row)
     prices, warnings = read_series(
-        msgspec.structs.replace(spec, column=column),
+        spec,
         Path(),
         start=start,
         minutes=row_minutes,
@@ -75,9 +77,12 @@ def read_prices(
 
 
 def _price_column(table: Table) -> str:
+    if layout := times_of_day(table):
+        return layout[1][0][0].name
     times = find_time_columns(table)
     taken = {each.name for each in times} | {each.dates.name for each in times if each.dates}
     numeric = [each for each in table.columns if each.name not in taken and is_numeric(each)]
+    numeric = [each for each in numeric if not part_of(each)]
     named = [each for each in numeric if says(each, _PRICE) or parse_price_unit(each.name)]
     candidates = named or numeric
     if len(candidates) == 1:

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.tables.numbers import is_numeric, read_numbers
+from peerwatt.scenarios.tables.stamps import parse_stamp
 from peerwatt.scenarios.tables.table import Column, Table, list_names
 from peerwatt.scenarios.tables.time_columns import (
     DURATION_WORD,
@@ -49,6 +51,8 @@ def stay_columns(
     """The arrival, and either the departure or a duration."""
     found = [each for each in find_time_columns(table) if not says(each, _WISHED)]
     found = [each for each in found if each.kind != "period" and (each.dated or each.role)]
+    timed = {each.role for each in found if each.kind != "date"}
+    found = [each if each.role in timed - {None} else _at_midnight(each) for each in found]
     found = [each for each in found if each.kind != "date"] or found
     starts = [each for each in found if each.role == "start"]
     ends = [each for each in found if each.role == "end"]
@@ -56,10 +60,10 @@ def stay_columns(
         # The names do not say which is which. A wrong guess shows as stays of negative length.
         starts, ends = found[:1], found[1:]
     if choices.arrival:
-        starts = named_time_columns(table, choices.arrival)
+        starts = list(map(_at_midnight, named_time_columns(table, choices.arrival)))
         starts, ends = starts[:1], starts[1:] or ends
     if choices.departure:
-        ends = named_time_columns(table, choices.departure)[-1:]
+        ends = [_at_midnight(named_time_columns(table, choices.departure)[-1])]
     arrival = _one(table, starts or (found if len(found) == 1 else []), "arrival")
     if not arrival.dated or arrival.kind in ("date", "period"):
         raise table.error(
@@ -81,6 +85,13 @@ def stay_columns(
         )
     notes.append(f"departure: {departure.label}")
     return arrival, departure
+
+
+def _at_midnight(column: TimeColumn) -> TimeColumn:
+    """A column whose times are all 00:00 passes for dates. With no other time, they are meant."""
+    stamp = parse_stamp(column.sample[0]) if column.sample else None
+    written = column.kind == "date" and stamp and stamp.seconds is not None
+    return replace(column, kind="moment") if written else column
 
 
 def read_durations(table: Table, column: Column, notes: list[str]) -> list[float | None]:

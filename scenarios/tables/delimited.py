@@ -1,33 +1,29 @@
-"""Separated text to a `Table`: the separator, and which rows are data."""
+"""Separated text to a `Table`: finding the separator, and splitting at it."""
 
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.header import Row, find_header, holds_data
+from peerwatt.scenarios.tables.header import Row, holds_data
+from peerwatt.scenarios.tables.rows import table_of, usual_width
 from peerwatt.scenarios.tables.table import (
     SAMPLE_ROWS,
-    Column,
     ReadOptions,
     Table,
     check_size,
     clean,
-    name_lines,
 )
 
 ONE_COLUMN = "\x1f"  # a separator that no file has
 _SEPARATORS = "\t;|,"  # the comma last, as it also occurs inside numbers
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "none": ONE_COLUMN}
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totalt|average|mean)\b", re.I)
 _SNIFF_CHARACTERS = 2**20
 _SNIFF_COLUMNS = 50  # bounds the work of scoring a separator on a wide file
-_TOTAL_ROWS = 3  # only this many rows at the end can be totals; an earlier "Total" is data
 
 
 def read_delimited(text: str, path: Path, settings: ReadOptions) -> Table:
@@ -36,68 +32,7 @@ def read_delimited(text: str, path: Path, settings: ReadOptions) -> Table:
     if separator != " ":
         lines = text.count("\n") + 1
         check_size(path, lines - 1, text.count(separator) // lines + 1)
-    rows = list(_split(text, separator, path))
-    header = find_header(rows[:SAMPLE_ROWS])
-    if header is None:
-        raise InputError(f"{path}: has no rows with numbers or times in them")
-    titles, body = rows[: header.first_row], rows[header.first_data_row :]
-    kept, left_out = _data_rows(body, rows[header.first_row], len(header.names))
-    if len(header.names) == 1:
-        kept = _with_blank_lines(kept, {row.line for row in body})
-    if titles:
-        left_out = {"above the table": [row.line for row in titles], **left_out}
-    if len(kept) < len(body) / 2 and _TOO_WIDE in left_out:
-        raise InputError(
-            f"{path}, line {left_out[_TOO_WIDE][0]}: has {_TOO_WIDE}; numbers with a decimal "
-            f"comma need quotes or another separator, which {settings.option('separator')} names"
-        )
-    check_size(path, len(kept), len(header.names))
-    notes = [f"left out {name_lines(lines)}: {why}" for why, lines in left_out.items()]
-    usual = _usual_width(kept)
-    if short := [row.line for row in kept if len(row.cells) < usual]:
-        notes.append(f"{name_lines(short)}: too few cells; the last ones count as empty")
-    columns = [
-        Column(name, [row.cells[index] if index < len(row.cells) else "" for row in kept])
-        for index, name in enumerate(header.names)
-    ]
-    return Table(
-        path,
-        settings,
-        columns,
-        [row.line for row in kept],
-        separator,
-        has_header=header.first_row < header.first_data_row,
-        titles=[" ".join(row.cells) for row in titles],
-        notes=notes,
-    )
-
-
-_TOO_WIDE = "more cells than the table has columns"
-
-
-def _data_rows(body: list[Row], header: Row, width: int) -> tuple[list[Row], dict[str, list[int]]]:
-    kept: list[Row] = []
-    left_out: dict[str, list[int]] = {}
-    for index, row in enumerate(body):
-        if any(row.cells[width:]):
-            why = _TOO_WIDE
-        elif header is not body[0] and row.cells == header.cells:
-            why = "the header again"
-        elif index >= max(1, len(body) - _TOTAL_ROWS) and _TOTAL.match(
-            next(filter(None, row.cells), "")
-        ):
-            why = "a total"
-        else:
-            kept.append(row)
-            continue
-        left_out.setdefault(why, []).append(row.line)
-    return kept, left_out
-
-
-def _with_blank_lines(rows: list[Row], filled: set[int]) -> list[Row]:
-    """In a single column a blank line is an empty cell; dropping it would shift the rest."""
-    lines = range(rows[0].line, rows[-1].line) if rows else ()
-    return sorted(rows + [Row(line, [""]) for line in lines if line not in filled])
+    return table_of(list(_split(text, separator, path)), path, settings, separator)
 
 
 def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
@@ -126,11 +61,6 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
     return False
 
 
-def _usual_width(rows: list[Row]) -> int:
-    widths = Counter(len(row.cells) for row in rows)
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
 def _choose_separator(head: str, path: Path, settings: ReadOptions) -> str:
     if settings.separator is not None:
         separator = _SEPARATOR_NAMES.get(settings.separator, settings.separator)
@@ -145,7 +75,7 @@ def _choose_separator(head: str, path: Path, settings: ReadOptions) -> str:
     best = max(samples, key=lambda each: _data_cells(samples[each]), default=None)
     lines = _sample(head, ONE_COLUMN, path)
     whole_lines = sum(holds_data(row.cells[0]) for row in lines)
-    if best is None or _usual_width(samples[best]) == 1:
+    if best is None or usual_width(samples[best]) == 1:
         if 2 * whole_lines < len(lines) and _data_cells(_sample(head, " ", path)) > len(lines):
             return " "
         return ONE_COLUMN
@@ -174,6 +104,6 @@ def _sample(head: str, separator: str, path: Path) -> list[Row]:
 
 def _data_cells(rows: list[Row]) -> int:
     """A separator's score: how many cells are numbers or times, in rows of the usual width."""
-    width = _usual_width(rows)
+    width = usual_width(rows)
     regular = [row for row in rows if len(row.cells) == width > 1]
     return sum(holds_data(cell) for row in regular for cell in row.cells[:_SNIFF_COLUMNS])

@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import NamedTuple
 
 from peerwatt.scenarios.tables.numbers import is_number
@@ -30,6 +32,10 @@ class Header(NamedTuple):
 
 def holds_data(cell: str) -> bool:
     return _kind(cell) in ("number", "time")
+
+
+def is_text(cell: str) -> bool:
+    return _kind(cell) == "text"
 
 
 def find_header(rows: list[Row]) -> Header | None:
@@ -66,11 +72,32 @@ def find_header(rows: list[Row]) -> Header | None:
     index = next((index for index in above if not count(index)), above[0] if above else None)
     if index is None:
         return Header(_names(Row(0, []), width), first, first)
+    units, end = None, index + 1
     if index - 1 in above and not count(index - 1) and _states_units(rows[index]):
-        return Header(_names(rows[index - 1], width, rows[index]), index - 1, index + 1)
-    if index + 1 < first and _states_units(rows[index + 1]):
-        return Header(_names(rows[index], width, rows[index + 1]), index, index + 2)
-    return Header(_names(rows[index], width), index, index + 1)
+        index, units = index - 1, rows[index]
+    elif index + 1 < first and _states_units(rows[index + 1]):
+        units, end = rows[index + 1], index + 2
+    names = _names(rows[index], width)
+    while len(set(names)) < len(names) and index and _stands_above(rows[index - 1], rows[index]):
+        index -= 1
+        names = _told_apart(names, rows[index])
+    return Header(_with_units(names, units), index, end)
+
+
+def _stands_above(upper: Row, row: Row) -> bool:
+    """Whether it is a further row of the header, and no title."""
+    filled = [cell for cell in upper.cells if cell]
+    fits = upper.line == row.line - 1 and len(upper.cells) == len(row.cells)
+    return fits and len(filled) > 1 and not any(map(holds_data, filled))
+
+
+def _told_apart(names: list[str], upper: Row) -> list[str]:
+    """Equal names get the cell above in front. An empty one goes on from its left, as if merged."""
+    counts = Counter(names)
+    cells = [upper.cell(k) for k in range(len(names))]
+    groups: Iterable[str] = accumulate(cells, lambda left, cell: cell or left)
+    pairs = zip(groups, names, strict=True)
+    return [f"{group} {name}".strip() if counts[name] > 1 else name for group, name in pairs]
 
 
 def _kind(cell: str) -> str:
@@ -97,11 +124,13 @@ def _states_units(row: Row) -> bool:
     return units > 0 and 2 * units >= len(filled) and not any(map(holds_data, filled))
 
 
-def _names(row: Row, width: int, units: Row | None = None) -> list[str]:
+def _names(row: Row, width: int) -> list[str]:
     """One name per header cell. A data row with more cells was split in the wrong places."""
-    names = []
-    for index in range(len(row.cells) or width):
-        name = " ".join(row.cell(index).removeprefix("#").split()) or f"column {index + 1}"
-        unit = units.cell(index).strip("[]()") if units else ""
-        names.append(name if is_missing(unit) else f"{name} [{unit}]")
-    return names
+    cells = (row.cell(index).removeprefix("#") for index in range(len(row.cells) or width))
+    return [" ".join(cell.split()) or f"column {number}" for number, cell in enumerate(cells, 1)]
+
+
+def _with_units(names: list[str], units: Row | None) -> list[str]:
+    stated = [units.cell(index).strip("[]()") if units else "" for index in range(len(names))]
+    pairs = zip(names, stated, strict=True)
+    return [name if is_missing(unit) else f"{name} [{unit}]" for name, unit in pairs]

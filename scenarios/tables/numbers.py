@@ -15,6 +15,8 @@ _NUMBER = re.compile(
     rf" ?(?P<unit>{_UNIT})",
     re.I | re.A,
 )
+# `(20.00)`, `$(20.00)` or `20.00-`, perhaps with a unit after it.
+_ACCOUNTANTS_MINUS = re.compile(r"([^\d(]*)\( ?([^()]+?) ?\)([^\d]*)|([^-]*\d)[-–]( [^\d]+)?")
 _WELL_FORMED = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d\d)*([, '’]\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?"),
@@ -48,17 +50,21 @@ def read_numbers(table: Table, column: Column, notes: list[str]) -> Numbers:
     if mark not in (".", ","):
         raise table.error(f"{table.settings.option('decimal')} is '.' or ','")
     units = {each.unit.casefold(): each.unit for each in spelled if each and each.unit}
-    if len(units) > 1:
-        raise table.error(f"{column.name!r} mixes the units {' and '.join(units.values())}")
     values = [
         None if each is None else each.with_point if mark == "." else each.with_comma
         for each in spelled
     ]
+    if len(units) > 1:
+        raise table.error(f"{column.name!r} mixes the units {' and '.join(units.values())}")
     return Numbers(values, next(iter(units.values()), ""))
 
 
 def _spell(cell: str) -> _Spelled | None:
-    match = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST else None
+    if len(cell) > _LONGEST:
+        return None
+    match = _NUMBER.fullmatch(cell)
+    if match is None and (minus := _ACCOUNTANTS_MINUS.fullmatch(cell)):
+        match = _NUMBER.fullmatch("-" + "".join(filter(None, minus.groups())))
     if match is None:
         return None
     sign = "-" if match["sign"] in ("-", "–") or match["inner_sign"] else ""

@@ -1,14 +1,25 @@
-"""JSON as a table: a list of records (ACN-Data), one record a line, or parallel lists."""
+"""JSON as a table: a list of records, one record a line, parallel lists, or keys of times."""
 
 import json
+import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, check_size, clean
+from peerwatt.scenarios.tables.stamps import parse_stamp
+from peerwatt.scenarios.tables.table import (
+    SAMPLE_ROWS,
+    Column,
+    ReadOptions,
+    Table,
+    check_size,
+    clean,
+)
 
 _MAX_DEPTH = 4
+_MAX_TITLES = 200
 
 
 def parse_json(text: str, path: Path, first_line: int = 1) -> Any:
@@ -43,7 +54,7 @@ def read_records(text: str, path: Path, settings: ReadOptions) -> Table:
         separator=",",
         has_header=isinstance(items[0], dict),
         row_noun="record",
-        titles=[value for _, value in about],
+        titles=[f"{key}: {value}" for key, value in islice(about, _MAX_TITLES)],
         notes=[f"read the list {name!r}, and left out {others}"] if others else [],
     )
 
@@ -61,6 +72,11 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
         yield name, value
     if not isinstance(value, dict) or not depth:
         return
+    if _is_keyed_by_time(value):
+        yield name, _by_time({name or "value": value})
+        return
+    if series := {key: item for key, item in value.items() if _is_keyed_by_time(item)}:
+        yield name or ", ".join(series), _by_time(series)
     plain = {
         key: item
         for key, item in value.items()
@@ -70,11 +86,28 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
         rows = zip(*plain.values(), strict=True)
         yield name or ", ".join(plain), [dict(zip(plain, row, strict=True)) for row in rows]
     for key, item in value.items():
-        if key not in plain:
+        if key not in plain and key not in series:
             yield from _record_lists(item, key, depth - 1)
 
 
+def _is_keyed_by_time(value: Any) -> bool:
+    keys = list(islice(value, SAMPLE_ROWS)) if isinstance(value, dict) else []
+    return bool(keys) and all(re.fullmatch(r"[0-9]{9,19}", key) or parse_stamp(key) for key in keys)
+
+
+def _by_time(series: dict[str, dict[str, Any]]) -> list[Any]:
+    """One record for each time that any of them has."""
+    records: dict[str, dict[str, Any]] = {}
+    for name, values in series.items():
+        for time, value in values.items():
+            alone = isinstance(value, dict) and len(series) == 1
+            records.setdefault(time, {"time": time}).update(value if alone else {name: value})
+    return list(records.values())
+
+
 def _flatten(value: Any, name: str, depth: int) -> Iterator[tuple[str, str]]:
+    if name and _is_keyed_by_time(value):
+        return
     if isinstance(value, list) and not name:
         value = {f"column {number}": item for number, item in enumerate(value, 1)}
     if isinstance(value, dict):

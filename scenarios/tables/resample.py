@@ -1,6 +1,6 @@
 """Resamples rows of any duration onto slots of any duration, by time-weighted means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +70,25 @@ def resample(
     return np.asarray(np.bincount(slot, weights * values, edges.size - 1), dtype=np.float64)
 
 
+def filled(profile: Profile, value: float) -> Profile:
+    """With a row of this value in each hole, and for the rest of the first and the last day."""
+    line = profile.timeline
+    first, last = line.starts[0], line.ends[-1]
+    opens = np.append(first - (first + line.offsets[0]) % DAY, line.ends)
+    closes = np.append(line.starts, last + -(last + line.offsets[-1]) % DAY)
+    holes = np.flatnonzero(closes - opens > END_TOLERANCE)
+    beside = np.insert(np.arange(line.starts.size), holes, np.maximum(holes - 1, 0))
+    starts, ends = (
+        np.insert(line.starts, holes, opens[holes]),
+        np.insert(line.ends, holes, closes[holes]),
+    )
+    line = replace(
+        line, rows=line.rows[beside], starts=starts, ends=ends, offsets=line.offsets[beside]
+    )
+    values = np.insert(profile.values, holes, value)
+    return replace(profile, timeline=line, values=values, lines=profile.lines[beside])
+
+
 def uncovered(profile: Profile, first: float, last: float) -> InputError:
     timeline = profile.timeline
     begin, end = float(timeline.starts[0]), float(timeline.ends[-1])
@@ -107,7 +126,9 @@ def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[s
         )
         if end - begin > 3600 * max_gap:
             raise profile.error(
-                f"{hole}; to bridge it, raise {option('max_gap')} to {(end - begin) / 3600:g} hours"
+                f"{hole}; if that means 0, as for solar power at night, give "
+                f"{profile.settings.number('empty', 0)}; to bridge it by a straight line, raise "
+                f"{option('max_gap')} to {(end - begin) / 3600:g} hours"
             )
         if count < _HOLES_NAMED:
             notes.append(f"{hole}; bridged by a straight line")

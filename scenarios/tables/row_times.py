@@ -47,7 +47,9 @@ def read_row_times(table: Table, name: str | None, stamps_mark: str | None) -> R
     notes: list[str] = []
     stamps, *others = read_moments(table, [each for each in (start, end, in_utc) if each], notes)
     local = zones.local_zone(table)
-    written_in = zones.header_zone(start) or local
+    # Dates without a year cannot say when the clocks change.
+    local = None if start.yearless else local
+    written_in = zones.header_zone(start) or zones.title_zone(table) or local
     lengths = list(map(_length, stamps, others[0])) if end else []
     at_end, rule = False, None
     if start.kind == "period":

@@ -1,6 +1,5 @@
 """A scenario's `{ csv = …, column = … }` as one value per slot."""
 
-import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,16 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.resample import END_TOLERANCE, Profile, resample, uncovered
+from peerwatt.scenarios.files.checking import within
+from peerwatt.scenarios.tables import registers
+from peerwatt.scenarios.tables.conversion import Quantity as Quantity
+from peerwatt.scenarios.tables.conversion import Wanted, conversion
+from peerwatt.scenarios.tables.date_parts import LEAP_YEAR
+from peerwatt.scenarios.tables.resample import END_TOLERANCE, Profile, filled, resample, uncovered
 from peerwatt.scenarios.tables.source import Source, Values, open_table, read_source
 from peerwatt.scenarios.tables.stamps import DAY, YEARS
 from peerwatt.scenarios.tables.table import ReadOptions
-from peerwatt.scenarios.tables.units import Unit, parse_price_unit, parse_unit
-from peerwatt.scenarios.tables.zones import later, parse_zone
+from peerwatt.scenarios.tables.units import parse_price_unit
+from peerwatt.scenarios.tables.zones import fixed, later, parse_zone
 
-Quantity = Literal["price", "power", "other"]
 _LARGEST = 1e11  # beyond any price or power; such a number is a fault or a mark for "missing"
-_FOR_FILES = ("csv", "day", "stamps", "encoding", "separator", "decimal", "date_order")
+_FOR_FILES = ["csv", "day", "stamps", "encoding", "separator", "decimal", "date_order", "sheet"]
+_FOR_FILES += ["cumulative", "empty"]
 _CONVERTING = 0.01  # a scale this small is meant to turn cents or MWh into a price for a kWh
 _CLOCK_CHANGES_NOTED = 2  # a year has two
 
@@ -39,7 +43,7 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     stamps: Literal["start", "end"] | None = None
     timezone: str | None = None
     max_gap: float = 2.0
-    where: dict[str, str | int] | None = None
+    where: dict[str, str | int | list[str | int]] | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -47,6 +51,9 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     add: float = 0.0
     url: str | None = None
     fetcher: str | None = None
+    cumulative: bool | None = None
+    empty: float | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.url is None:
@@ -54,7 +61,9 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
                 raise InputError(f"{'column' if self.csv else 'csv'}: missing")
             if self.fetcher:
                 raise InputError("fetcher: it is for a url")
-        elif unused := [key for key in _FOR_FILES if getattr(self, key)]:
+            if self.cumulative and self.empty is not None:
+                raise InputError("empty: a running total needs none, as it counts through a gap")
+        elif unused := [key for key in _FOR_FILES if getattr(self, key) not in (None, "")]:
             raise InputError(f"{unused[0]}: it is for a file, not for a url")
         elif not re.match(r"https?://[^\s/?#@]+([/?]\S*)?\Z", self.url):
             raise InputError("url: expected http:// or https://, a host, and no password")
@@ -66,7 +75,10 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
             raise InputError(f"unit: expected one like EUR/MWh or ct/kWh, not {self.unit!r}")
 
     def settings(self, flag_prefix: str | None = None) -> ReadOptions:
-        where = tuple((name, str(value)) for name, value in (self.where or {}).items())
+        where = tuple(
+            (name, tuple(map(str, value)) if isinstance(value, list) else str(value))
+            for name, value in (self.where or {}).items()
+        )
         return ReadOptions(
             self.encoding,
             self.separator,
@@ -75,7 +87,13 @@ class CsvSeries(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
             self.timezone,
             where,
             flag_prefix,
+            self.sheet,
         )
+
+    def source(self, minutes: float, has_start: bool) -> Source:
+        time_column = None if self.time_column is None else str(self.time_column)
+        by_time = has_start or self.day is not None
+        return Source(str(self.column), time_column, self.stamps, minutes, by_time, self.empty)
 
 
 def read_series(
@@ -100,17 +118,22 @@ def read_series(
     """
     settings = spec.settings(flag_prefix)
     path = folder / spec.csv
-    by_time = start is not None or spec.day is not None
-    time_column = None if spec.time_column is None else str(spec.time_column)
-    source = Source(str(spec.column), time_column, spec.stamps, minutes, by_time)
-    values = read_source(open_table(path, settings), source)
+    values = read_source(open_table(path, settings), spec.source(minutes, start is not None))
     notes = list(values.notes)
-    factor, is_energy = _conversion(spec, settings, path, values, quantity, unit, notes)
+    if not spec.max_gap >= 0:
+        raise InputError(f"{path}: max_gap must be 0 or more")
+    wanted = Wanted(quantity, unit, spec.unit, spec.scale, spec.cumulative)
+    with within(path):
+        factor, is_energy = conversion(wanted, settings, values, notes)
+    if spec.cumulative:
+        values = _differences(values, spec.max_gap)
     if values.profile is not None:
         profile = values.profile
         if is_energy:
             hours = (profile.timeline.ends - profile.timeline.starts) / 3600
             profile = replace(profile, values=profile.values / hours)
+        if spec.empty is not None:
+            profile = filled(profile, spec.empty)
         zone = parse_zone(spec.timezone) if spec.timezone and not profile.timeline.dated else None
         origin = _origin(profile, start and later(start, 0, zone), spec.day, notes)
         edges = origin + 60 * minutes * np.arange(first, first + slots + 1, dtype=np.float64)
@@ -143,19 +166,37 @@ def read_series(
     return series, [f"{path.name}: {note}" for note in notes]
 
 
+def _differences(values: Values, max_gap: float) -> Values:
+    if values.profile:
+        return replace(values, profile=registers.differences(values.profile, max_gap))
+    steps = np.diff(values.by_row)
+    faults = {row - 1: words for row, words in values.faults.items()} | values.faults
+    faults |= {int(k): f"the total falls after its row {k + 1}" for k in np.flatnonzero(steps < 0)}
+    if not steps.size:
+        steps, faults = np.array([np.nan]), {0: "a running total needs two rows"}
+    return replace(values, by_row=np.where(steps < 0, np.nan, steps), faults=faults)
+
+
 def _origin(profile: Profile, start: datetime | None, day: date | None, notes: list[str]) -> float:
     """Where in the file slot 0 begins."""
     timeline, option = profile.timeline, profile.settings.option
+    in_utc = timeline.absolute and timeline.zone is None and not timeline.offsets.any()
     if day is not None:
-        start = datetime.combine(day, start.time() if start else time())
+        # UTC says nothing of the site's clock, so the horizon's offset holds on that day too.
+        zone = fixed(start).tzinfo if start and in_utc else None
+        start = datetime.combine(day, start.time() if start else time(), zone)
     if start is None or start.year not in YEARS:
         raise profile.error(f"the horizon must begin in the years {YEARS[0]} to {YEARS[-1]}")
+    if timeline.yearless:
+        year = timeline.clock(timeline.starts[0]).year
+        leap_day = (start.month, start.day) == (2, 29) and year != LEAP_YEAR
+        start = fixed(start).replace(year=year, day=start.day - leap_day)
+        notes.append("its dates have no year, so they stand for any")
     if timeline.dated and start.tzinfo and not timeline.absolute:
         notes.append(
             f"its times have no zone, and are read on the horizon's clock (UTC{start:%z}); "
             f"{option('timezone')} names the zone"
         )
-    in_utc = timeline.absolute and timeline.zone is None and not timeline.offsets.any()
     if in_utc and not start.tzinfo:
         notes.append(
             f"its times are in UTC, and so is the day taken from it; {option('timezone')} names "
@@ -210,42 +251,3 @@ def _by_row(
     for row in rows[np.isnan(values.by_row[rows])][:1]:
         raise InputError(f"{path}, {values.faults[int(row)]}")
     return values.by_row[rows]
-
-
-def _conversion(
-    spec: CsvSeries,
-    settings: ReadOptions,
-    path: Path,
-    values: Values,
-    quantity: Quantity,
-    target: str,
-    notes: list[str],
-) -> tuple[float, bool]:
-    """The factor to the scenario's unit, and whether each row is an energy to spread over it."""
-    scale = 1.0 if spec.scale is None else spec.scale
-    if not math.isfinite(scale) or not spec.max_gap >= 0:
-        raise InputError(f"{path}: scale must be finite, and max_gap must be 0 or more")
-    is_price = quantity == "price"
-    unit: Unit | None = values.price_unit if is_price else values.unit
-    if spec.unit is not None:
-        unit = (parse_price_unit if is_price else parse_unit)(spec.unit)
-        if unit is None or quantity == "other":
-            known = "EUR/kWh, EUR/MWh or ct/kWh" if is_price else "W, kW, MW, Wh, kWh or MWh"
-            cause = "is for prices and powers" if quantity == "other" else f"is a unit like {known}"
-            raise InputError(f"{path}: {settings.option('unit')} {cause}, not {spec.unit!r}")
-    if unit is None or quantity == "other":
-        return scale, False
-    factor = unit.price_factor(target) if is_price else unit.factor(target)
-    is_energy = unit.is_energy and not is_price
-    if spec.unit is None and (factor != 1 or is_energy):
-        stated = unit.as_price if is_price else f"in {unit.name}"
-        wanted = f"per {target}h" if is_price else f"mean {target}" if is_energy else target
-        if spec.scale is not None:
-            as_stated = ("ct/" if unit.cents else "") + unit.name
-            raise InputError(
-                f"{path}: {values.name!r} is {stated}, and scale may be meant to convert "
-                f"that; add {settings.option('unit', as_stated)} to convert first and then scale, "
-                f"or {settings.option('unit', target + 'h' * is_price)} to scale alone"
-            )
-        notes.append(f"{values.name!r} is {stated}; converted to {wanted}")
-    return factor * scale, is_energy

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.tables import daily
 from peerwatt.scenarios.tables.numbers import read_numbers
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.resample import Profile
 from peerwatt.scenarios.tables.row_times import RowTimes, read_row_times
-from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, words
+from peerwatt.scenarios.tables.stamps import DAY
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, is_missing, words
+from peerwatt.scenarios.tables.time_columns import unread_time_column
 from peerwatt.scenarios.tables.timeline import Timeline, build_timeline
 from peerwatt.scenarios.tables.units import Unit, stated_unit
 
@@ -29,6 +32,7 @@ class File(NamedTuple):
     path: Path
     settings: ReadOptions
     version: tuple[int, ...]
+    daily: bool = False  # whether to lay its rows of days end to end
 
     @property
     def table(self) -> Table:
@@ -41,6 +45,7 @@ class Source(NamedTuple):
     stamps: str | None
     minutes: float
     by_time: bool
+    empty: float | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ def open_table(path: Path, settings: ReadOptions) -> File:
 
 @lru_cache(maxsize=CACHED_TABLES)
 def _table(file: File) -> Table:
+    if file.daily:
+        return daily.by_time_of_day(_table(file._replace(daily=False)))
     return read_table(file.path, file.settings)
 
 
@@ -83,9 +90,11 @@ def _timeline(times: RowTimes, without: frozenset[int], minutes: float) -> Timel
 def read_source(file: File, source: Source) -> Values:
     table = file.table
     column = table.column(source.column)
-    notes = list(table.notes)
-    if table.has_header and words(column.name) != words(source.column):
-        notes.append(f"took {source.column!r} for the column {column.name!r}")
+    taken = table.has_header and words(column.name) != words(source.column)
+    if _is_one_of_a_day(table, column, source):
+        table = (file := file._replace(daily=True)).table
+        column, taken = table.columns[-1], False
+    notes = [*table.notes, *[f"took {source.column!r} for the column {column.name!r}"] * taken]
     numbers = read_numbers(table, column, notes)
     by_row = np.array([np.nan if value is None else value for value in numbers.values])
     empty = [row for row, value in enumerate(numbers.values) if value is None]
@@ -93,6 +102,11 @@ def read_source(file: File, source: Source) -> Values:
         example = f", but cells such as {column.cells[0]!r}" if column.cells else ""
         raise table.error(f"{column.name!r} holds no numbers{example}")
     times = _row_times(file, source.time_column, source.stamps) if source.by_time else None
+    if source.by_time and source.time_column is None and not (times and times.dated):
+        _refuse_unread_times(table, column, dates_only=bool(times))
+    if source.empty is not None:
+        by_row[[row for row in empty if is_missing(column.cells[row])]] = source.empty
+        empty = np.flatnonzero(np.isnan(by_row)).tolist()
     profile, faults = None, {}
     if times:
         profile = _profile(table, column, by_row, times, empty, source.minutes, notes)
@@ -111,6 +125,25 @@ def read_source(file: File, source: Source) -> Values:
         stated_unit(table, column, numbers.unit, is_price=True),
         tuple(notes),
     )
+
+
+def _is_one_of_a_day(table: Table, column: Column, source: Source) -> bool:
+    """Slots of a day or more may well want only one time of each day."""
+    if source.time_column is not None or 60 * source.minutes >= DAY:
+        return False
+    layout = daily.times_of_day(table)
+    return bool(layout and any(each is column for each, _ in layout[1]))
+
+
+def _refuse_unread_times(table: Table, column: Column, dates_only: bool) -> None:
+    """The order of the rows is no stand-in for times that are there."""
+    if unread := unread_time_column(table, column, dates_only):
+        option = table.settings.option
+        raise table.error(
+            f"{unread.name!r} seems to hold times, but ones such as {unread.sample[0]!r} cannot be "
+            f"read; write them as 2024-06-02 13:00, name another column with "
+            f"{option('time_column')}, or give {option('time_column', 'none')} for one row a slot"
+        )
 
 
 def _profile(

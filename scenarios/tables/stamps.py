@@ -51,6 +51,10 @@ _TIME = re.compile(
     r"(?: ?\[[\w/+-]+\]| [a-z]{3,4})??(?P<year> \d{4})?$",
     re.I | re.A,
 )
+_RESPELLINGS = [
+    (re.compile(r"(\d{8}|\d{4}-\d\d-\d\d)[ _:](\d\d)([0-5]\d)([0-5]\d)?"), r"\1 \2:\3"),
+    (re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[A-Za-z]{3}\d{2,4})[:-](\d\d:\d\d.*)"), r"\1 \2"),
+]
 _SPAN_MARK = re.compile(r" ?[-–—/~] ?| (?:to|bis|til|tot) ")
 
 
@@ -63,7 +67,9 @@ class Stamp(NamedTuple):
 def parse_stamp(cell: str) -> Stamp | None:
     if len(cell) > _LONGEST:
         return None
-    cell = cell.replace(":", "T") if re.fullmatch(r"\d{8}:\d{4}", cell) else cell  # PVGIS
+    for pattern, plain in _RESPELLINGS:
+        if odd := pattern.fullmatch(cell):
+            cell = odd.expand(plain)
     if re.match(r"\d{8}T\d\d|\d{4}-\d\d-\d\d[T ]\d\d(:|$)", cell) and (stamp := _iso(cell)):
         return stamp
     time = _TIME.search(cell)
@@ -164,7 +170,8 @@ def _month(word: str) -> int | None:
 def _date(year: str, month: str, day: str) -> date | None:
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return None
-    full_year = int(year) if len(year) == 4 else _PIVOT_YEAR + (int(year) - _PIVOT_YEAR) % 100
+    # Some exports pad a short year with zeros, as in 0015.
+    full_year = int(year) if int(year) >= 100 else _PIVOT_YEAR + (int(year) - _PIVOT_YEAR) % 100
     try:
         return date(full_year, int(month), int(day)) if full_year in YEARS else None
     except ValueError:

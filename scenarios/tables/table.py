@@ -14,6 +14,7 @@ MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_COLUMNS = 20_000
 SAMPLE_ROWS = 200
+_RUNS_NAMED = 8
 
 _MISSING_WORDS = "na n/a n.a. n/e nan nat null none nil - -- --- – — . .. ... ? \\n k.a. missing"
 _MISSING = frozenset(["", *_MISSING_WORDS.split()])
@@ -29,8 +30,9 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     timezone: str | None = None
-    where: tuple[tuple[str, str], ...] = ()
+    where: tuple[tuple[str, str | tuple[str, ...]], ...] = ()
     flag_prefix: str | None = None  # "--" or "--price-" on a command line; None in a scenario
+    sheet: str | None = None
 
     def option(self, key: str, value: str | None = None) -> str:
         """A setting as this user would type it, for messages that ask for one."""
@@ -40,6 +42,10 @@ class ReadOptions:
         if value is None:
             return flag
         return f"{flag} {value}" if re.fullmatch(r"[\w/-]+", value) else f"{flag} '{value}'"
+
+    def number(self, key: str, value: float | str) -> str:
+        """The same for a value that a scenario has without quotes."""
+        return self.option(key, str(value)).replace('"', "")
 
 
 @dataclass(frozen=True)
@@ -68,8 +74,9 @@ class Table:
     separator: str
     has_header: bool = True
     row_noun: str = "line"
-    titles: Sequence[str] = ()  # text above the header, which may name a unit
+    titles: Sequence[str] = ()  # text above or below the table, which may name a unit
     notes: Sequence[str] = ()
+    is_sheet: bool = False  # of a workbook, which may hold others
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         place = "" if row is None else f", {self.place([row])}"
@@ -132,14 +139,16 @@ def list_names(columns: Sequence[Column], conjunction: str = "and", most: int = 
 
 
 def name_lines(lines: Iterable[int], noun: str = "line") -> str:
-    """List all the line numbers, with runs as ranges: `lines 3, 7-9`."""
+    """Runs are given as ranges, as in `lines 3, 7-9`. Of many, only the count and the first few."""
     runs: list[list[int]] = []
     for line in sorted(set(lines)):
         if runs and runs[-1][1] == line - 1:
             runs[-1][1] = line
         else:
             runs.append([line, line])
-    text = ", ".join(str(low) if low == high else f"{low}-{high}" for low, high in runs)
+    text = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in runs[:_RUNS_NAMED])
+    if len(runs) > _RUNS_NAMED:
+        return f"{sum(high - low + 1 for low, high in runs)} {noun}s ({text}, …)"
     return f"{noun} {text}" if text.isdigit() else f"{noun}s {text}"
 
 

@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
+import numpy as np
+
+from peerwatt.scenarios.tables import date_parts
 from peerwatt.scenarios.tables.stamps import DAY, ZONE_HOURS, parse_stamp, split_span
-from peerwatt.scenarios.tables.table import Column, Table, words
+from peerwatt.scenarios.tables.table import Column, Table, is_missing, words
 
 _START = re.compile(
     r"start\w*|begin\w*|arriv\w*|from|von|fra|van|connect(ion|ed)?|plug(ged)?in|in|ankunft"
@@ -22,6 +25,9 @@ _PERHAPS_TIME_WORD = re.compile(r"ts|t|data|day")
 _PERIOD_WORD = re.compile(r"hours?|hr|he|stunde|heure|hora|ora|uur|time|period[eo]?|interval|sp")
 _READING_WORD = re.compile(r"\w*meter\w*|zähler\w*|reading|[km]?wh?|id")  # as in `MeterStart`
 DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|elapsed")
+_WHEN_WORD = re.compile(r"(local|utc|date)?(time|stamp|timestamp)|date|datum|zeit\w*|epoch|hour")
+_DATE_WORD = re.compile(r"date|datum|dato|fecha")
+_TIME_SHAPE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d{2}|\d{4}-W\d|Date\(")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _WIDEST = 200  # only this many columns are searched for times; a file may have one per home
@@ -40,6 +46,7 @@ class TimeColumn(Column):
     kind: str = "moment"  # or "date", "clock" (a time of day), "period" (a number within the day)
     dates: Column | None = None  # the column that holds the date of a clock or a period
     span_end: bool = False
+    yearless: bool = False  # its dates are of any year, and have been given one
 
     @property
     def label(self) -> str:
@@ -58,9 +65,45 @@ def says(column: Column, pattern: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(word) for word in words(column.name))
 
 
-def find_time_columns(table: Table) -> list[TimeColumn]:
-    found = _dates_in_parts(table)
+def names_a_time(column: Column) -> bool:
+    return says(column, _TIME_WORD) or date_parts.part_of(column) is not None
+
+
+def unread_time_column(table: Table, value: Column, dates_only: bool) -> Column | None:
+    """A column that seems to say when each row is, though we found no time in it."""
     for column in table.columns[:_WIDEST]:
+        sample = column.sample
+        if column is value or len(set(sample)) < 2 or says(column, DURATION_WORD):
+            continue
+        shaped = 2 * sum(bool(_TIME_SHAPE.search(cell)) for cell in sample) > len(sample)
+        dated = date_parts.part_of(column) in ("year", "month", "day", "day of year")
+        named = dated or says(column, _DATE_WORD if dates_only else _WHEN_WORD)
+        if dates_only and _classify(column, False):
+            continue
+        if shaped or (named and not _counts_rows(column)):
+            return column
+    return None
+
+
+def _counts_rows(column: Column) -> bool:
+    """Such as 0, 0.25, 0.5 or `slot 1`, `slot 2`. Words alone only label the rows, too."""
+    found = [re.findall(r"[0-9]{1,18}(?:[.,][0-9]+)?", cell) for cell in column.cells]
+    if not any(found):
+        return True
+    if any(len(each) != 1 for each in found):
+        return False
+    numbers = np.array([float(each[0].replace(",", ".")) for each in found])
+    step = numbers[1] - numbers[0]
+    # Hours may go round the clock, and then say no more than the order of the rows does.
+    steps = np.diff(numbers) % 24 if step < 24 else np.diff(numbers)
+    return bool(step > 0 and numbers[0] <= max(step, 24) and np.allclose(steps, step, rtol=0.05))
+
+
+def find_time_columns(table: Table) -> list[TimeColumn]:
+    found = _times_in_parts(table)
+    for column in table.columns[:_WIDEST]:
+        if found and date_parts.part_of(column) and found[-1].kind != "date":
+            continue
         if found and _counts_within_days(column, found[-1]):
             found.append(TimeColumn(column.name, column.cells, "period"))
         elif found and found[-1].kind in ("moment", "clock") and _holds_zones(column):
@@ -111,11 +154,12 @@ def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list
         if not (trust_numbers or hinted):
             return []
         # A spreadsheet's day numbers look like any load in MW, so they need a clear name.
+        filled = sum(not is_missing(cell) for cell in column.cells)
         column = Column(
             column.name, [_number_as_text(cell, named or chosen) for cell in column.cells]
         )
         sample = column.sample
-        if len(sample) < len(column.cells) / 2:
+        if sum(not is_missing(cell) for cell in column.cells) < filled / 2:
             return []
     if _holds_spans(sample):
         ends = [split_span(cell) or (cell, "") for cell in column.cells]
@@ -197,19 +241,20 @@ def _number_as_text(cell: str, serial: bool) -> str:
     return ""
 
 
-def _dates_in_parts(table: Table) -> list[TimeColumn]:
-    """Columns named year, month and day, and perhaps hour and minute."""
-    parts = {column.name.casefold(): column.cells for column in table.columns}
-    if not {"year", "month", "day"} <= parts.keys():
-        return []
-    firsts = (parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[:1])
-    if any(stamp and stamp.dates for stamp in firsts):
-        return []  # they only repeat a date that is there in full
-    cells = list(map("-".join, zip(parts["year"], parts["month"], parts["day"], strict=True)))
-    if not {"hour", "minute"} <= parts.keys():
-        return [TimeColumn("year-month-day", cells, "date")]
-    times = zip(cells, parts["hour"], parts["minute"], strict=True)
-    return [TimeColumn("year-month-day hour:minute", [f"{d} {h}:{m:0>2}" for d, h, m in times])]
+def _times_in_parts(table: Table) -> list[TimeColumn]:
+    """Parts that only repeat a date or a time that is there in full are left out."""
+    firsts = (
+        parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[-1:]
+    )
+    stamps, found = [stamp for stamp in firsts if stamp], []
+    if not any(stamp.dates for stamp in stamps):
+        if joined := date_parts.joined_date(table):
+            found.append(TimeColumn(joined.name, joined.cells, "date", yearless=joined.yearless))
+        elif joined := date_parts.hours_of_a_year(table):
+            return [TimeColumn(joined.name, joined.cells, yearless=True)]
+    if not any(stamp.seconds for stamp in stamps) and (joined := date_parts.joined_clock(table)):
+        found.append(TimeColumn(joined.name, joined.cells, "clock"))
+    return found
 
 
 def _pair_with_dates(found: list[TimeColumn]) -> list[TimeColumn]:
@@ -226,6 +271,6 @@ def _pair_with_dates(found: list[TimeColumn]) -> list[TimeColumn]:
             partner = next(iter(partners + own + before + dates), None)
             if partner:
                 used.add(partner.name if partner.kind == "date" else "")
-                each = TimeColumn(each.name, each.cells, each.kind, partner, each.span_end)
+                each = replace(each, dates=partner, yearless=partner.yearless)
         paired.append(each)
     return [each for each in paired if each.name not in used]

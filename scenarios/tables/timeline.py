@@ -26,6 +26,8 @@ class Timeline:
     absolute: bool  # whether the times have a known zone or offset
     dated: bool
     even: bool  # whether the rows are regular enough for a missing one to be detected
+    yearless: bool = False
+    read_at_end: bool = False  # a counter's reading in a row is from its end
 
     def instant(self, moment: datetime) -> float:
         """A moment in this timeline's seconds. Unless both have a zone, wall-clock time is used."""
@@ -49,7 +51,8 @@ class Timeline:
         return datetime.fromtimestamp(instant, zone)
 
     def spell(self, instant: float) -> str:
-        return self.clock(instant).strftime("%Y-%m-%d %H:%M" if self.dated else "%H:%M")
+        day = ("%d %b " if self.yearless else "%Y-%m-%d ") * self.dated
+        return self.clock(instant).strftime(f"{day}%H:%M")
 
 
 def build_timeline(times: RowTimes, rows: list[int], slot: timedelta) -> Timeline:
@@ -87,6 +90,8 @@ def build_timeline(times: RowTimes, rows: list[int], slot: timedelta) -> Timelin
         absolute,
         times.dated,
         even or bool(times.lengths),
+        times.column.yearless,
+        times.at_end or bool(times.lengths),
     )
 
 
@@ -104,7 +109,7 @@ def _place(
     times: RowTimes, moments: list[datetime], step: timedelta, back: timedelta
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], tzinfo | None]:
     rule = (times.written_in or times.rule) if times.dated else None
-    if rule is None and times.dated:
+    if rule is None and times.dated and not times.column.yearless:
         rule = zones.rule_of_clock([moment for moment in moments if not moment.tzinfo], step)
     placed = zones.localise(moments, rule or UTC)
     starts = np.array([moment.timestamp() for moment in placed]) - back.total_seconds()

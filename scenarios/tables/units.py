@@ -8,6 +8,10 @@ from peerwatt.scenarios.tables.table import Column, Table, clean, words
 _KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
 # Odd spellings such as `K Wh`, `kW-h` and `totalkwh`. A missed k would silently give Wh.
 _PREFIXED = re.compile(r"(?:(?<![a-z])[kmg][ _-]?w(?:[ _·⋅*-]?h)?(?![a-z])|[kmg]wh)", re.I)
+_SPELLED_OUT = re.compile(r"(?<![a-z])(kilo|mega)?[ _-]?watts?(?:[ _-]?(h)ours?)?(?![a-z])", re.I)
+_PREFIXES = {"": "", "kilo": "k", "mega": "M"}
+_UNIT_WORD = re.compile(r"units?|einheit|uom|unit[eéà]|unidad|eenheid|enhe[td]")
+_OF_MEASURE = {"of", "measure", "measurement", "de", "mesure", "energy", "power", "value", "price"}
 _CENTS = {"ct", "cts", "c", "cent", "cents", "eurocent", "p", "pence", "øre", "öre", "ore", "rp"}
 
 
@@ -30,7 +34,9 @@ class Unit(NamedTuple):
 
 
 def parse_unit(text: str) -> Unit | None:
-    text = clean(text)
+    text = _SPELLED_OUT.sub(
+        lambda x: f" [{_PREFIXES[(x[1] or '').lower()]}W{x[2] or ''}] ", clean(text)
+    )
     if re.search(r"W[hp]? ?(/|per|_) ?(m\^?2|km|mi|kWp)", text, re.I):
         return None  # irradiance, or a yield: not ours to convert
     found = words(_PREFIXED.sub(lambda match: f" {re.sub('[^a-z]', '', match[0].lower())} ", text))
@@ -54,16 +60,45 @@ def parse_price_unit(text: str) -> Unit | None:
     return unit if unit and unit.is_energy else None
 
 
+def is_unit_label(text: str) -> bool:
+    """Such as `Unit` or `unit of measure`."""
+    rest = set(words(text)) - _OF_MEASURE
+    return len(rest) == 1 and bool(_UNIT_WORD.fullmatch(rest.pop()))
+
+
 def stated_unit(table: Table, column: Column, in_cells: str, is_price: bool) -> Unit | None:
-    """From the cells, the header, a `unit` column or, for a price, the titles above the table."""
+    """From the cells, the header, a `unit` column, or the text around the table."""
     parse = parse_price_unit if is_price else parse_unit
-    beside = [
-        " ".join(set(other.sample))
-        for other in table.columns
-        if other.words in ({"unit"}, {"units"}, {"einheit"}, {"uom"})
-    ]
-    titles = [title for title in table.titles if is_price and re.search(r"/|\bper\b", title)]
-    for text in (in_cells, column.name, f"{in_cells} {column.name}", *beside, " ".join(titles)):
+    for text in (in_cells, column.name, f"{in_cells} {column.name}"):
         if unit := parse(text):
             return unit
-    return None
+    for other in table.columns:
+        if is_unit_label(other.name):
+            cells = {text for text, value in zip(other.cells, column.cells, strict=True) if value}
+            units = {unit for cell in cells if (unit := parse(cell))}
+            if len(names := sorted({unit.name for unit in units})) > 1:
+                raise table.error(
+                    f"{other.name!r} mixes the units {' and '.join(names)}; "
+                    f"keep the rows of one with {table.settings.option('where')}"
+                )
+            if units:
+                return units.pop()
+    return _unit_in_titles(table, column, is_price)
+
+
+def _unit_in_titles(table: Table, column: Column, is_price: bool) -> Unit | None:
+    """A title that is about this column counts first, and one about another column not at all."""
+    names = {words(each.name) for each in table.columns}
+    ours, general = [], []
+    says_unit = r"/|\bper\b" if is_price else r"\bin [kMG]?Wh?\b"
+    for title in table.titles:
+        label, colon, rest = title.partition(":")
+        about = tuple(word for word in words(label.rpartition(".")[2]) if not is_unit_label(word))
+        if colon and about and about in names:
+            ours += [rest] * (about == words(column.name))
+        elif any(map(is_unit_label, words(title))) or re.search(says_unit, title):
+            general.append(title)
+    if is_price:
+        return parse_price_unit(" ".join(ours or general))
+    found = {unit for title in ours or general if (unit := parse_unit(title))}
+    return found.pop() if len(found) == 1 else None

@@ -19,6 +19,7 @@ _RULES = (
     "Pacific/Auckland",
     "America/Santiago",
 )
+_SAYS_UTC = re.compile(r"PVGIS|(time ?zone|times?( are)? in)\W{1,3}(UTC|GMT)\W*$", re.I)
 _NIGHT_ENDS = 5  # all these zones change their clocks before this hour
 _RECENT = 20 * HOUR  # from midnight, this reaches back to just after the last night's clock change
 
@@ -58,6 +59,11 @@ def header_zone(column: Column) -> tzinfo | None:
     if column.words & {"cest", "mesz", "cet"}:
         return ZoneInfo("Europe/Berlin")
     return UTC if column.words & {"utc", "gmt"} else None
+
+
+def title_zone(table: Table) -> tzinfo | None:
+    """UTC, if the text around the table says so. PVGIS writes no other times, and does not say."""
+    return UTC if any(_SAYS_UTC.search(title) for title in table.titles) else None
 
 
 def clock_shift(wall: datetime, zone: tzinfo) -> timedelta:
