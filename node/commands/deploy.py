@@ -74,10 +74,11 @@ def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
     elif not record.image and (record.target == "kubernetes" or not compose.checkout()):
         yield f"the image must exist; in peerwatt's source: docker build -t {compose.IMAGE} ."
     if record.target == "kubernetes":
-        yield f"start: kubectl apply -f {place}/{kubernetes.FILE}"
+        yield f"start: kubectl apply --server-side -f {place}/{kubernetes.FILE}"
     else:
         if record.target == "compose":
-            yield f"start: docker compose -f {place}/{compose.FILE} up -d"
+            build = " --build" * (not record.image and bool(compose.checkout()))
+            yield f"start: docker compose -f {place}/{compose.FILE} up -d{build}"
         urls = " ".join(shlex.quote(record.url(name)) for name in members[:URLS_SHOWN])
         yield f"watch: peerwatt status {urls}" + f" --ca {place}/{OPERATOR}/ca.pem" * record.https
     for name, ids in outcome.chargers.items():

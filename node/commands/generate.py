@@ -6,10 +6,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+MAX_AGENTS = 100_000
+
 
 def generate(
     kind: Annotated[str, Argument(help="ev, thermostats or grid.")],
-    agents: Annotated[int, Option(min=1, help="How many.")],
+    agents: Annotated[int, Option(min=1, max=MAX_AGENTS, help="How many.")],
     output: Annotated[
         Path, Option("--output", "-o", help="A .toml or .json file.", metavar="FILE")
     ],
@@ -21,7 +23,7 @@ def generate(
         int | None, Option(min=4, max=10_000, help="Cut the same hours finer or coarser.")
     ] = None,
 ) -> None:
-    """Write a feasible scenario of any size, in which the shared limit binds."""
+    """Write a feasible scenario of up to 100,000 agents, in which the shared limit binds."""
     from peerwatt.protocol.messaging.graphs import SHAPES
     from peerwatt.scenarios.files.checking import unknown
     from peerwatt.scenarios.files.writer import write_scenario

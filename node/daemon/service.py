@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import msgspec
@@ -35,6 +36,7 @@ from peerwatt.scenarios.owner import operator_changes
 from peerwatt.scenarios.scenario import make_owner
 
 STOP_SECONDS = 3.0
+WARN_BEFORE = timedelta(days=60)
 BILLS = "bills"  # a folder beside the state file
 
 log = logging.getLogger("peerwatt")
@@ -67,6 +69,7 @@ class Service:
             http.public, security.Access.digest(token), http.operator_sha256
         )
         self._https = security.https_context(http.tls, folder) if http.tls else None
+        self._expiry = security.expiry(folder / http.tls.certificate) if http.tls else None
         self._state = StateFile(folder / config.state, config)
         ledger = self._state.load(self._owner.first_ledger(config.members))
         self._ledger = replace(ledger, shared=shared.merged(self._sound(ledger), config.roster))
@@ -107,9 +110,17 @@ class Service:
         http = HttpServer(app, servers[1], self._https)
         await http.start()
         stack.push_async_callback(http.close)
+        if self._expiry:
+            stack.callback(asyncio.create_task(self._warn_before(self._expiry)).cancel)
         node.log.info(
             "listening for peers on %s and for HTTP on %s", config.peers.listen, config.http.listen
         )
+
+    async def _warn_before(self, expiry: datetime) -> None:
+        while expiry - datetime.now(UTC) > WARN_BEFORE:
+            await asyncio.sleep(3600)
+        words = f"its certificate ends on {expiry:%F}; run deploy again, and restart the node"
+        self.node.problems.set("HTTPS", "expiry", words)
 
     def reload(self) -> None:
         """Take new neighbours and members from the config, if it has changed."""

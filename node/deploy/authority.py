@@ -20,6 +20,8 @@ from peerwatt.scenarios.files.atomic import write_atomically
 
 CA, CA_KEY, CERTIFICATE, KEY = "ca.pem", "ca.key", "node.pem", "node.key"
 CA_LIFE, NODE_LIFE = timedelta(days=30 * 365), timedelta(days=10 * 365)
+# Apple's systems refuse a server certificate of over 825 days, so HTTPS has one of its own.
+HTTPS_CERTIFICATE, HTTPS_LIFE = "https.pem", timedelta(days=820)
 RENEW_WITHIN = timedelta(days=365)
 CLOCK_SKEW = timedelta(days=2)
 
@@ -40,8 +42,8 @@ class Authority:
         _write(folder / CA, certificate.sign(key, hashes.SHA256()))
         return cls(folder)
 
-    def equip(self, folder: Path, agent: str, hosts: Sequence[str]) -> None:
-        """Give a node its key and certificate, keeping those that are still valid.
+    def equip(self, folder: Path, agent: str, hosts: Sequence[str], https: bool = False) -> None:
+        """Give a node its key and certificates, keeping those that are still valid.
 
         Peers check the common name. `hosts` are for HTTPS clients.
         """
@@ -51,18 +53,28 @@ class Authority:
             for host in dict.fromkeys(host.rstrip(".") for host in hosts)
         )
         _write(folder / CA, self._certificate)
-        if self._still_holds(folder / CERTIFICATE, agent, key, names):
-            return
+        lives = {CERTIFICATE: NODE_LIFE} | ({HTTPS_CERTIFICATE: HTTPS_LIFE} if https else {})
+        for file, life in lives.items():
+            if not self._still_holds(folder / file, agent, key, names):
+                _write(folder / file, self._issued(agent, key, names, life))
+
+    def _issued(
+        self,
+        agent: str,
+        key: ec.EllipticCurvePrivateKey,
+        names: x509.SubjectAlternativeName,
+        life: timedelta,
+    ) -> x509.Certificate:
         uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         certificate = (
-            _draft(_named(agent), key, NODE_LIFE, is_ca=False)
+            _draft(_named(agent), key, life, is_ca=False)
             .issuer_name(self._certificate.subject)
             .add_extension(signer, critical=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(names, critical=False)
         )
-        _write(folder / CERTIFICATE, certificate.sign(self._key, hashes.SHA256()))
+        return certificate.sign(self._key, hashes.SHA256())
 
     @cached_property
     def _key(self) -> ec.EllipticCurvePrivateKey:

@@ -76,7 +76,7 @@ def deploy(scenario: Scenario, out: Path, hosts: Path | None = None, **options: 
         write_record(out, record)
     for name in record.members:
         (out / name).mkdir(0o700, exist_ok=True)
-        authority.equip(out / name, name, record.host_names(name))
+        authority.equip(out / name, name, record.host_names(name), record.https)
         if name in with_chargers:
             token_at(out / name / OCPP_PASSWORD, OCPP_PASSWORD_BYTES)
     record = replace(record, files={name: sorted(each) for name, each in files.items()})

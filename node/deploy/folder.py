@@ -58,6 +58,7 @@ def wiring(
     """`operator` is the digest of the operator's token."""
     host, period = record.host(agent), len(scenario.graph.phases)
     identity = {"certificate": authority.CERTIFICATE, "key": authority.KEY}
+    https = identity | {"certificate": authority.HTTPS_CERTIFICATE}
     peers = config.Peers(
         listen=host.listen(host.peer_port),
         tls=config.PeerTls(ca=authority.CA, **identity),
@@ -69,7 +70,7 @@ def wiring(
         listen=host.listen(host.http_port),
         public=record.public,
         operator_sha256=operator,
-        tls=config.HttpTls(**identity) if record.https else None,
+        tls=config.HttpTls(**https) if record.https else None,
     )
     tables = [
         config.NeighbourTable.of(each, record.host(each.id).address, period) for each in neighbours

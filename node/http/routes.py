@@ -217,5 +217,7 @@ async def _body(request: web.Request) -> Any:
         raise
     except TimeoutError:
         raise _failure(web.HTTPRequestTimeout, "the body did not arrive in time") from None
+    except web.RequestPayloadError:
+        raise _failure(web.HTTPBadRequest, "the body is not encoded as its headers say") from None
     except (ValueError, RecursionError) as error:
         raise _failure(web.HTTPBadRequest, f"the body is not JSON: {error}") from None

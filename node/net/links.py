@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from peerwatt.node.config import Address, format_address
 from peerwatt.node.net.connection import Connection, explain
+from peerwatt.node.net.dialling import connect
 from peerwatt.node.net.listener import Listener
 from peerwatt.node.net.security import PeerSecurity
 from peerwatt.protocol.errors import PeerError
@@ -119,7 +120,7 @@ class Links:
             self._dialling[peer] = asyncio.create_task(self._dial(peer))
 
     async def _dial(self, peer: str) -> None:
-        loop, wiring = asyncio.get_running_loop(), self._wiring
+        wiring = self._wiring
         await asyncio.sleep(wiring.patience * (self.me > peer))
         while True:
             wait = self._waits.get(peer, 0.0)
@@ -130,9 +131,7 @@ class Links:
             connection = Connection(self, peer)
             # The name is resolved at every dial: a restarted container has a new address.
             host, port = wiring.addresses[peer]
-            opening = loop.create_connection(
-                connection.itself, host, port, ssl=wiring.security.client
-            )
+            opening = connect(connection.itself, host, port, wiring.security.client)
             why = await self._greet(connection, opening)
             if why and why != self.problems.get(peer) and peer not in self.connections:
                 self.problems[peer] = why

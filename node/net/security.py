@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import ssl
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,12 @@ def https_context(tls: HttpTls, folder: Path) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     _load_identity(context, tls, folder)
     return context
+
+
+def expiry(certificate: Path) -> datetime:
+    from cryptography import x509  # only a node with HTTPS needs it
+
+    return x509.load_pem_x509_certificate(certificate.read_bytes()).not_valid_after_utc
 
 
 def _load_identity(context: ssl.SSLContext, tls: PeerTls | HttpTls, folder: Path) -> None:

@@ -188,6 +188,25 @@ def _add_lines(
         model.use = joined([rows])
     model.outputs["flow"] = flow
     kept = column(1 - line.loss for line in lines)
-    return starts.T @ flow - ends.T @ (
-        cp.multiply(kept, flow) - column(line.fixed_loss for line in lines)
-    )
+    arriving = cp.multiply(kept, flow) - column(line.fixed_loss for line in lines)
+    out = starts.T @ flow - ends.T @ arriving
+    for k, line in enumerate(lines):
+        if line.loss and flow_range(line)[0] < 0:
+            lost = line.loss * _backward(model, flow[k], *flow_range(line))
+            out = out + (starts[k] + ends[k])[:, None] @ cp.reshape(lost, (1, slots), order="C")
+    return out
+
+
+def _backward(model: LocalModel, flow: Any, low: float, high: float) -> Any:
+    """The part of a flow that goes against the line, which must lose too.
+
+    It is max(−flow, 0) unless wasting power pays. It then stays within what alternating between
+    the line's two limits would give.
+    """
+    backward = cp.Variable(flow.shape)
+    model.constraints += [backward >= 0, backward >= -flow]
+    if high <= 0:
+        model.constraints.append(backward <= -flow)
+    elif math.isfinite(low) and math.isfinite(high):
+        model.constraints += [backward <= -low, backward <= -low * (high - flow) / (high - low)]
+    return backward

@@ -162,6 +162,10 @@ def read_dc_lines(grid: CaseGrid) -> list[Keys]:
         if max(abs(low), abs(high)) > _LARGEST:
             case.notes.append(f"DC line {row + 1} has no limit; given {ample:g} MW")
             low, high = np.clip([low, high], -ample, ample).tolist()
+        if loss and low < 0:
+            case.notes.append(
+                f"DC line {row + 1} loses power in both directions; in MATPOWER it gains in reverse"
+            )
         line = {**_ends(f"dcline-{row + 1}", start, end), "kind": "dc"}
         losses = {
             key: value for key, value in (("loss", loss), ("fixed_loss", fixed_loss)) if value

@@ -37,6 +37,8 @@ class _Thermal(msgspec.Struct):
     ramp_down_limit: Power
     piecewise_production: Annotated[list[_Production], msgspec.Meta(min_length=1)]
     power_output_t0: Power | None = None
+    ramp_startup_limit: Power = _LARGEST
+    ramp_shutdown_limit: Power = _LARGEST
     must_run: bool | float = False
 
 
@@ -57,13 +59,12 @@ def import_unit_commitment(path: Path, encoding: str | None = None) -> Imported:
     document = parse_json(read_text(path, encoding), path)
     case = _convert(document, _Case, f"{path}: not a pglib-uc case")
     _check_length(case.demand, case.time_periods, f"{path}: demand")
-    names, devices, uneven = [], [], []
+    names, devices = [], []
     for name, keys in case.thermal_generators.items():
         place = f"{path}: thermal generator {name!r}"
         unit = _convert(keys, _Thermal, place)
         names.append(name)
         devices.append(_thermal(unit, place))
-        uneven += [name] if unit.ramp_up_limit != unit.ramp_down_limit else []
     for name, keys in case.renewable_generators.items():
         place = f"{path}: renewable generator {name!r}"
         names.append(name)
@@ -74,13 +75,11 @@ def import_unit_commitment(path: Path, encoding: str | None = None) -> Imported:
         f"dispatch of {len(case.thermal_generators)} thermal and {len(case.renewable_generators)} "
         f"renewable generators over {case.time_periods} hours",
         "on/off decisions are relaxed: a unit that need not run may give anything from 0 to its "
-        "maximum, at the convex hull of its costs; start-up costs and ramps, and minimum up and "
+        "maximum, at the convex hull of its costs; start-up costs, and minimum up and "
         "down times, are left out",
     ]
     if any(case.reserves):
         notes.append("the reserve requirement is left out")
-    if uneven:
-        notes.append(f"the lower of the ramps up and down holds both ways for {', '.join(uneven)}")
     plants = {id_: [device] for id_, device in zip(agent_ids(names, notes), devices, strict=True)}
     return Imported(island(scenario_name(path), case.time_periods, case.demand, plants), notes)
 
@@ -97,6 +96,20 @@ def _check_length(values: list[float], periods: int, place: str) -> None:
         raise InputError(f"{place} has {len(values)} values for {periods} time_periods")
 
 
+def _steps(unit: _Thermal) -> tuple[float, float]:
+    """The most that its output can rise, and fall, in an hour.
+
+    Its ramps bind only above its minimum. A start or a stop jumps by that minimum as well, up to a
+    limit of its own.
+    """
+    jump = 0.0 if unit.must_run else unit.power_output_minimum
+    up, down, most = unit.ramp_up_limit, unit.ramp_down_limit, unit.power_output_maximum
+    return (
+        max(up, min(unit.ramp_startup_limit, jump + up, most)),
+        max(down, min(unit.ramp_shutdown_limit, jump + down, most)),
+    )
+
+
 def _thermal(unit: _Thermal, place: str) -> Keys:
     if unit.power_output_minimum > unit.power_output_maximum:
         raise InputError(f"{place}: power_output_minimum is above power_output_maximum")
@@ -106,8 +119,8 @@ def _thermal(unit: _Thermal, place: str) -> Keys:
         device["min_power"] = unit.power_output_minimum
     else:
         points.append((0.0, 0.0))  # off
-    ramp = min(unit.ramp_up_limit, unit.ramp_down_limit)
-    device["ramp"] = ramp
+    ramp, down = _steps(unit)
+    device |= {"ramp": ramp} | ({"ramp_down": down} if down != ramp else {})
     if unit.power_output_t0 is not None:
         # A unit that must run but is off starts with a jump, which its start-up ramp allows.
         device["initial"] = max(unit.power_output_t0, device.get("min_power", 0.0) - ramp)

@@ -1,6 +1,6 @@
 """A dispatchable source. Its power is −g_t, for the output g_t.
 
-    min_power_t ≤ g_t ≤ max_power_t,   |g_t − g_(t−1)| ≤ ramp × hours
+    min_power_t ≤ g_t ≤ max_power_t,   −ramp_down × hours ≤ g_t − g_(t−1) ≤ ramp × hours
     cost = hours × Σ (quadratic × g_t² + linear × g_t + fixed)
 
 With `cost_points`, the cost per hour is the convex, piecewise-linear curve through them.
@@ -33,7 +33,12 @@ class Generator(Device, frozen=True, kw_only=True):
     cost: Cost | None = None
     cost_points: list[tuple[float, float]] | None = None
     ramp: NonNegative | None = None
+    ramp_down: NonNegative | None = None
     initial: NonNegative | None = None
+
+    @property
+    def _fall(self) -> float:
+        return (self.ramp or 0.0) if self.ramp_down is None else self.ramp_down
 
     def parameters(self, horizon: Horizon, costed: bool) -> dict[str, Any]:
         low = horizon.series("min_power", self.min_power)
@@ -43,9 +48,15 @@ class Generator(Device, frozen=True, kw_only=True):
                 f"min_power: above max_power in {horizon.name([int((low > high).argmax())])}"
             )
         parameters: dict[str, Any] = {}
+        if self.ramp is None and self.ramp_down is not None:
+            raise InputError("ramp_down: it needs ramp too, for the way up")
         if self.ramp is not None:
             low, high = self._ramped(horizon, low, high)
-            parameters |= {"ramp": self.ramp * horizon.hours} if horizon.slots > 1 else {}
+            if horizon.slots > 1:
+                parameters |= {
+                    "ramp": self.ramp * horizon.hours,
+                    "fall": self._fall * horizon.hours,
+                }
         if self.cost_points is not None:
             return parameters | self._segments(horizon, low, high)
         cost, hours = self.cost or Cost(), horizon.lengths
@@ -69,7 +80,7 @@ class Generator(Device, frozen=True, kw_only=True):
         if "ramp" in parameters:
             constraints += [
                 cp.diff(output) <= parameters["ramp"],
-                -cp.diff(output) <= parameters["ramp"],
+                -cp.diff(output) <= parameters["fall"],
             ]
         return Resource(-output, cost, constraints)
 
@@ -79,16 +90,16 @@ class Generator(Device, frozen=True, kw_only=True):
 
     def _ramped(self, horizon: Horizon, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         assert self.ramp is not None
-        step = np.full(horizon.slots, self.ramp * horizon.hours)
-        initial, first = self.initial, step.copy()
+        rise, fall = (np.full(horizon.slots, x * horizon.hours) for x in (self.ramp, self._fall))
+        initial = self.initial
         if initial is None:  # it may start anywhere
-            initial, first[0] = low[0], high[0] - low[0]
-        band = Band("output", horizon.unit, ("min_power", "max_power"), low, high, -first, first)
+            initial, rise[0], fall[0] = low[0], high[0] - low[0], high[0] - low[0]
+        band = Band("output", horizon.unit, ("min_power", "max_power"), low, high, -fall, rise)
         try:
             low, high, _ = band.reachable(horizon, initial)
         except InfeasibleError as error:
             raise InfeasibleError(f"with ramp = {self.ramp:g} it {error}") from None
-        low[0], high[0] = max(low[0], initial - first[0]), min(high[0], initial + first[0])
+        low[0], high[0] = max(low[0], initial - fall[0]), min(high[0], initial + rise[0])
         return np.maximum(low, 0), high
 
     def _segments(self, horizon: Horizon, low: Vector, high: Vector) -> dict[str, Any]:

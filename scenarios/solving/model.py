@@ -1,7 +1,8 @@
 """A local problem as stated in cvxpy, before any solver sees it."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -82,6 +83,24 @@ def is_integer(variable: Any) -> bool:
     return any(variable.attributes[kind] is not False for kind in ("integer", "boolean"))
 
 
+@contextmanager
+def _as_input_error() -> Iterator[None]:
+    """Judging a model runs numerical code, which may raise anything."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        if "Arpack" in type(error).__name__:
+            cause = (
+                "it cannot tell whether a matrix is positive semidefinite; if it is, write "
+                "cp.quad_form(x, cp.psd_wrap(P)), or cp.sum_squares(D @ x) for P = D.T @ D"
+            )
+        raise InputError(f"cvxpy cannot judge it: {cause}") from None
+
+
+@_as_input_error()
 def check_convex(
     constraints: Iterable[Any], parts: Mapping[str, tuple[Any, str]], switching: bool = False
 ) -> None:

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from functools import lru_cache
 
-from peerwatt.scenarios.tables.stamps import parse_stamp, split_span
+from peerwatt.scenarios.tables.stamps import Stamp, parse_stamp, split_span
 from peerwatt.scenarios.tables.table import Column, Table, check_size
 from peerwatt.scenarios.tables.time_columns import find_time_columns
 
@@ -55,7 +55,10 @@ def by_time_of_day(table: Table) -> Table:
     assert layout is not None
     name, (columns, times) = layout[0], map(list, zip(*layout[1], strict=True))
     label = f"{VALUE} {columns[0].name.replace(times[0], '')}".strip()
-    if re.fullmatch(r"0?0:00(:00)?|12:00 ?am", times[-1], re.I):
+    first, late, last = (
+        (parse_stamp(times[k]) or Stamp({}, None, None)).seconds for k in (0, -2, -1)
+    )
+    if last == 0 and first and late and first < late:  # they are the ends of their intervals
         times[-1] = "24:00"
     taken, count = set(map(id, columns)), len(times)
     rest = [each for each in table.columns if id(each) not in taken]

@@ -226,3 +226,8 @@ def test_help_and_status_load_no_numerical_library(arguments):
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "scipy", "cvxpy", "networkx", "matplotlib"}
+
+
+def test_generate_refuses_more_agents_than_its_limit(tmp_path):
+    done = command("generate", "ev", "--agents", 10**8, "-o", tmp_path / "huge.toml")
+    assert done.returncode == 2 and "100000" in done.stderr and not any(tmp_path.iterdir())

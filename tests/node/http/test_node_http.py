@@ -1,8 +1,10 @@
 """The routes of a deployed node, and the changes that they make."""
 
+import http.client
 import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import needs
 import pytest
@@ -200,3 +202,11 @@ def test_a_client_that_never_finishes_its_request_is_dropped(fleet, monkeypatch)
     with socket.create_connection(fleet.hosts["ann"][::2], 30) as idler:
         idler.sendall(b"GET /status HTTP/1.1\r\nX-Slow: ")
         assert idler.recv(1) == b""
+
+
+def test_a_body_that_is_not_the_gzip_that_it_claims_is_refused(agreed):
+    host, _, port = agreed.hosts["ann"]
+    headers = {"Authorization": f"Bearer {agreed.token('ann')}", "Content-Encoding": "gzip"}
+    with closing(http.client.HTTPConnection(host, port, timeout=60)) as client:
+        client.request("PATCH", "/agent", '{"energy": 1}', headers)
+        assert client.getresponse().status == 400

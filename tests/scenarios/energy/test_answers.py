@@ -310,3 +310,10 @@ def test_a_check_may_set_out_in_the_round_of_a_restart(cars):
     """On a ring these give trees of height 3 to 6, and at 5 the two coincide."""
     fleet = generate.ev(cars, seed=0) | {"network": {"shape": "ring"}}
     assert_keeps_promise(fleet, simulated(fleet))
+
+
+def test_a_generator_may_fall_faster_than_it_rises():
+    engine = {"model": "generator", "max_power": 9, "cost": {"linear": 1}, "initial": 0}
+    agents = {"engine": engine | {"ramp": 3, "ramp_down": 5}, "car": car(0)}
+    result = simulated(document(agents, grid={"price": [9, 9, 9, 0]}))
+    assert result["agents"]["engine"]["power"] == pytest.approx([-3, -6, -9, -4], abs=0.01)

@@ -69,11 +69,14 @@ def scenario_optimum(document):
     flow = cp.Variable(len(lines), bounds=[np.array(low), np.array(high)])
     angle = cp.Variable(len(buses))
     leaves, enters = (incidence([buses[line[end]] for line in lines]) for end in ("from", "to"))
-    arriving = cp.multiply(1 - of(lines, "loss"), flow) - of(lines, "fixed_loss")
+    ahead, back = (cp.Variable(len(lines), nonneg=True) for _ in range(2))
+    arriving = cp.multiply(1 - of(lines, "loss"), ahead) - back - of(lines, "fixed_loss")
+    sent = ahead - cp.multiply(1 - of(lines, "loss"), back)
     ac = np.flatnonzero(["reactance" in line for line in lines])
     across = (leaves - enters).T @ angle - np.radians(of(lines, "shift"))
     constraints = [
-        incidence([at for at, _ in plants]) @ output + enters @ arriving - leaves @ flow == drawn,
+        incidence([at for at, _ in plants]) @ output + enters @ arriving - leaves @ sent == drawn,
+        flow == ahead - back,
         flow[ac] == across[ac] / of(lines, "reactance")[ac],
         angle[0] == 0,
     ]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from kit import car, command, document, simulated
 from needs import ROOT
+from scipy.sparse.linalg import ArpackNoConvergence
 
 import peerwatt
 
@@ -129,3 +130,13 @@ def test_a_series_reaches_the_model_as_an_array(with_model, tmp_path):
         with_model("peerwatt.Resource(2 * keys['draw'])", draw={"csv": "draw.csv", "column": "kW"})
     )
     assert result["agents"]["home"]["power"] == [3, 1, 5, 2]
+
+
+def test_what_cvxpy_raises_about_a_model_is_a_clear_error(with_model, monkeypatch):
+    def fail(self):
+        raise ArpackNoConvergence("No convergence", [], [])
+
+    monkeypatch.setattr(cp.Constant, "is_psd", fail)
+    body = "peerwatt.Resource(p, cp.quad_form(p, np.ones((4, 4))), [p >= 0, p <= 1])"
+    with pytest.raises(peerwatt.InputError, match=r"agent .*model .*cp\.psd_wrap"):
+        peerwatt.run(with_model(body))

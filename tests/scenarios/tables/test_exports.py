@@ -215,6 +215,10 @@ def test_empty_nights(series, night):
     assert series(text, "load", FIRST.isoformat(), 7, empty=0)[0] == [0] * 6 + [5]
 
 
+def test_a_days_columns_may_run_backwards(series):
+    assert series("day,02:00,01:00,00:00\n2025-06-13,3,2,1\n", 2, FIRST.isoformat())[0] == [1, 2, 3]
+
+
 def test_day_is_on_the_horizons_clock_for_a_file_in_utc(series):
     text = lines("time (UTC),load", lambda t, p: f"{utc(t):%F %R},{p}")(hourly(10))
     assert series(text, "load", "2030-01-01T07:00+02:00", day=FIRST.date())[0] == last_three(10)
