@@ -18,6 +18,7 @@ from peerwatt.scenarios.tables.table import ReadOptions, Table, check_size, clea
 
 # A sheet's XML is about this many times as long as the same table in CSV.
 _MAX_UNPACKED = 4 * MAX_BYTES
+_LAST_ROW = 2**20
 _HALF_SECOND = timedelta(seconds=0.5)  # Excel keeps times as fractions of a day, a little off
 
 
@@ -68,6 +69,8 @@ def _rows(sheet: Any, path: Path) -> Iterator[Row]:
         if cells:
             check_size(path, line, widest := max(widest, len(cells)))
             yield Row(line, cells)
+        elif line > _LAST_ROW:
+            raise ValueError("a row is beyond the last that Excel has")
 
 
 def _padded(rows: list[Row], path: Path) -> list[Row]:

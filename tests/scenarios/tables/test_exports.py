@@ -1,6 +1,8 @@
 """Layouts of real exports, each at ten rows and at a thousand. All hold the same hourly power."""
 
+import io
 import json
+import zipfile
 from datetime import UTC, date, datetime, timedelta, timezone
 
 import openpyxl
@@ -217,6 +219,17 @@ def test_empty_nights(series, night):
 
 def test_a_days_columns_may_run_backwards(series):
     assert series("day,02:00,01:00,00:00\n2025-06-13,3,2,1\n", 2, FIRST.isoformat())[0] == [1, 2, 3]
+
+
+def test_a_row_beyond_excels_last_is_not_waited_for(series, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append([1])
+    book.save(sound := io.BytesIO())
+    with zipfile.ZipFile(sound) as old, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'<row r="1"', b'<row r="99999999999999"'))
+    with pytest.raises(InputError, match="beyond the last"):
+        series(tmp_path / "far.xlsx", 1)
 
 
 def test_day_is_on_the_horizons_clock_for_a_file_in_utc(series):
