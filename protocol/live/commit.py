@@ -137,7 +137,9 @@ class Commit:
         ledger = self.state.current()
         old = ledger.plan
         # Others may rise before we do. By then we must supply, and have told of a grown load.
-        if old is None and ((amount < 0).any() or self._surges(plan)):
+        # We do not yet draw to take up their supply, since that has not begun.
+        drawing = [limit.sign > 0 for limit in self.table.limits]
+        if old is None and ((amount[drawing] < 0).any() or self._surges(plan)):
             old = _at_rest(plan, 0)
         pending = (*ledger.pending, plan) if old else ()
         if old and len(pending) > MAX_PENDING:

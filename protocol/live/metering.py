@@ -24,9 +24,10 @@ def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> sh
         if side.meter == meter and (limit < math.inf or (side.sign > 0 and not side.phase)):
             measured = side.sign * by_phase[side.phase]
             under = [each[side] for each in by_plan if side in each] or [Expected(0, 0, 0)]
-            most, least, fallback = zip(*under, strict=True)
+            most, least, fallback, flexible = zip(*under, strict=True)
             # During a commit each agent serves the lower of its plans, whose sum nobody knows.
-            expected = Expected(max(most), min(fallback if len(most) > 1 else least), min(fallback))
+            lowest = min(fallback if len(most) > 1 else least)
+            expected = Expected(max(most), lowest, min(fallback), max(flexible))
             size = limit if 0 < limit < math.inf else abs(measured)
             # Cars often take less than they may. That looks like supply, but exports nothing.
             may_rise = side.sign > 0 or measured > 0
@@ -57,5 +58,5 @@ def _expected(
     expected = {}
     for side, (drawn, flexible, _, stale, cut) in found.items():
         most_shed = part * spare[side] if part <= 1 else flexible
-        expected[side] = Expected(drawn - cut, drawn - most_shed, drawn - stale)
+        expected[side] = Expected(drawn - cut, drawn - most_shed, drawn - stale, flexible - cut)
     return expected

@@ -36,6 +36,7 @@ class Expected(NamedTuple):
     most: float
     least: float
     fallback: float  # while the meter is stale
+    flexible: float = math.inf  # the part of `most` that we could still cut
 
 
 class UnmodelledLoad:
@@ -52,6 +53,7 @@ class UnmodelledLoad:
         self._last: tuple[float, float, float | None] = (-math.inf, 0.0, None)
         self._rose_at = self._fell_at = self._watched_from = -math.inf
         self._partial: str | None = None
+        self._flexible = math.inf  # at the last reading
 
     def base_on(self, partial: str | None) -> None:
         """`partial` names a plan that guesses at absent members. The end of a guess is no cut."""
@@ -63,12 +65,12 @@ class UnmodelledLoad:
         self, now: float, measured: float, expected: Expected, size: float, may_rise: bool
     ) -> None:
         """`size` is the limit."""
-        self.size, (most, least, fallback) = size, expected
+        self.size, (most, least, fallback, flexible) = size, expected
         if not 0 <= now - self._last[0] <= self._timeout:  # everyone has fallen back meanwhile
             most, least = min(most, fallback), min(least, fallback)
             self._last, self._watched_from = (now, measured, most), now
         at_least = measured - most - self._unseen(now, measured, most, LEAST_RISE * size)
-        self._last, self.seen = (now, measured, most), at_least
+        self._last, self.seen, self._flexible = (now, measured, most), at_least, flexible
         at_most = measured - min(_recent(self._told, now, least, LAG))
         if now - max(self._rose_at, self._fell_at) > 2 * MOST_PATIENCE * self._timeout:
             self._patience = 1
@@ -91,7 +93,8 @@ class UnmodelledLoad:
         self._top = max(measured, self._top if self._cuts else measured_before)
         if most_before is not None:  # no device can be late in dropping what it did not draw
             drawn = max(measured_before - self.value, most)
-            self._cuts.append((now, min(most_before, drawn) - most))
+            # A load that has fallen was not told to, so it cannot be late either.
+            self._cuts.append((now, min(min(most_before, drawn) - most, self._flexible)))
         unseen = sum(amount for _, amount in self._cuts) - (self._top - measured)
         if unseen <= noise:
             self._cuts = []

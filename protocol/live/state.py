@@ -154,7 +154,8 @@ class LiveState:
         for plan in self._plans():
             power, limits = self.owner.follow(self.ledger, plan), self._limits(plan)
             surged = surges.against_limits(self.surges, plan, limits)
-            guarded.append((plan, guard(plan, power, limits, surged, self._wary, self._withheld)))
+            wary = self._wary or surges.is_beyond(self.surges, plan)
+            guarded.append((plan, guard(plan, power, limits, surged, wary, self._withheld)))
         return Served(guarded, limits)
 
     def _limits(self, plan: Plan) -> list[OwnLimit]:

@@ -97,6 +97,11 @@ def summed(entries: SharedSettings, plan: Plan) -> dict[str, Vector]:
     return total
 
 
+def is_beyond(entries: SharedSettings, plan: Plan) -> bool:
+    """Whether someone surges who has moved on from this plan. Its other members may have too."""
+    return any(plan.name not in surge and is_any(surge) for _, _, surge in entries.values())
+
+
 def against_limits(
     entries: SharedSettings, plan: Plan, limits: list[OwnLimit]
 ) -> dict[str, Vector]:

@@ -91,7 +91,9 @@ class Watch:
             fixed, flexible = np.sum([draws[name] for name in members], axis=0)
             over = fixed + flexible - limit - SLACK
             if side == "grid/import":
-                self._check_unmodelled(not split, over + self.unmodelled, flexible)
+                self._check_unmodelled(
+                    not split and self._is_planned_whole(), over + self.unmodelled, flexible
+                )
             if split:
                 over -= sum(self._forced(name, side, draws[name][0]) for name in members)
                 over -= self._unheard(key, limit, members, draws)
@@ -108,6 +110,12 @@ class Watch:
         drawn = sum(self._draws(name).sum() for name in self.tables)
         house = self.tables["house"]["device"][0]["power"] * (not self._served["house"])
         return float(drawn + house + self.unmodelled)
+
+    def _is_planned_whole(self):
+        """For the meter, a split lasts until all are linked, and hold one plan of all members."""
+        agents = self.simulator.agents.values()
+        linked = all(link.connected for agent in agents for link in agent.links.values())
+        return linked and not any(each.ledger.plan and each.ledger.plan.partial for each in agents)
 
     def _check_unmodelled(self, whole, over, flexible):
         """After a split some draw less than they are told, so a first cut may fall short."""
@@ -132,12 +140,19 @@ class Watch:
         for name, table in self.tables.items():
             phases, drawn = np.array(table.get("phases", [1, 2, 3])), draws[name][:, 0].copy()
             assert not 0 < drawn[1] < table.get("min_power", 0) - 1e-5
-            if split:  # nobody makes up for a load that has grown, or supply that it has eaten
-                drawn[0] = min(drawn[0] - self._forced(name, "grid/import", drawn[:1])[0], 0)
-            by_phase[phases - 1] += drawn / phases.size
+            for phase in phases.tolist():
+                part = drawn / phases.size
+                if split:  # nobody makes up for a load that has grown, or supply that it has eaten
+                    held = self.simulator.stored[name].allowances.get(f"grid/{phase}/import")
+                    part[0] = min(part[0], 0, self._present(held) if held else 0)
+                by_phase[phase - 1] += part
         over = by_phase.sum(axis=1) - 0.23 * self.truth["grid"]["fuse"] - SLACK
         if (np.minimum(over, by_phase[:, 1] - 1e-6) > 0).any():
             raise LimitBrokenError(f"grid.fuse by {over.max():.3f}")
+
+    def _present(self, allowance):
+        slot = int((self.simulator.now - START.timestamp()) // (60 * MINUTES))
+        return allowance.amount[slot - allowance.window]
 
     def limits(self):
         yield "grid.import_limit", "grid/import", self.truth["grid"]["import_limit"], self.tables

@@ -196,9 +196,18 @@ def test_limits_hold_throughout_and_a_plan_follows(seed):
     Schedule(seed).run()
 
 
-@pytest.mark.parametrize(
-    "seed", [3187, 3390], ids=["a surge over a newer plan", "a load grows in the first epoch"]
-)
+RARE = {
+    "a surge over a newer plan": 3187,
+    "a load grows in the first epoch": 3390,
+    "a load eats the supply on a phase in a split": 4606,
+    "a node returns with an old plan to a surge": 4611,
+    "a first plan has cars take up supply that has not begun": 5062,
+    "a load falls as an unmodelled one rises": 6556,
+    "an unmodelled load grows in a split": 8361,
+}
+
+
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
 def test_limits_hold_in_rare_schedules(seed):
     Schedule(seed).run()
 
