@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/peerwatt run --verify
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The nodes' tests run on the real clock, so they get the machine to themselves.
 test-slow: .venv/installed-dev

@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from rich.console import Console
 
@@ -53,16 +52,14 @@ def live_progress(title: str) -> Iterator[Callable[[Progress], None]]:
 def summary(result: Result) -> str:
     rounds = f"{result.rounds} rounds of {result.algorithm}, {result.seconds:.2f} s"
     rows = [("status", f"{result.status} after {rounds}")]
-    is_peak = result.grid and result.grid.objective == "peak"
-    worded = number if is_peak or not result.horizon else partial(money, among=0.0)
     if result.reason:
         rows.append(("reason", result.reason))
     if result.best_effort:
         rows += [("plan", "the best effort, which gives up targets to keep the limits")]
         rows += _energy_rows(result)
     if result.objective is not None and result.status != "infeasible":
-        if not is_peak:
-            rows.append(("cost" if result.horizon else "objective", worded(result.objective)))
+        if not (result.grid and result.grid.objective == "peak"):
+            rows.append(("cost" if result.horizon else "objective", number(result.objective)))
         rows += _energy_rows(result) if result.horizon else []
         violation = result.violation and round(result.violation, 12)  # the rest is rounding
         figures = f"{_small(result.gap)}, violation {_small(violation)}"
@@ -73,7 +70,7 @@ def summary(result: Result) -> str:
             rows.append(("", "the limits hold; with on/off decisions, no smaller gap is proved"))
     if reference := result.reference:
         none = "no plan" if reference.unfinished else "infeasible"
-        found = none if reference.objective is None else worded(reference.objective)
+        found = none if reference.objective is None else number(reference.objective)
         found += " when its search ended" * reference.unfinished
         error = "" if reference.error is None else f", error {_small(reference.error)}"
         rows.append(("central", found + error + ("" if reference.agrees else ": IT DISAGREES")))

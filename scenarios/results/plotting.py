@@ -18,6 +18,7 @@ from peerwatt.scenarios.tables.zones import parse_zone
 MAX_LABELS = 30
 BLUE, ORANGE, RED = COLOURS[0], COLOURS[1], COLOURS[5]
 ERROR_FLOOR = 1e-4  # times the tolerance; smaller errors are drawn there, as a log axis has no 0
+NOISE = 1e-5  # of a layer's highest power
 MAX_TICKS, ROUND_MINUTES = 12, (1, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, 1440)
 
 
@@ -48,11 +49,12 @@ def _schedule(axes: Axes, result: ResultFields) -> None:
     balanced = result.grid is None or result.grid.island
     for layer in layers(result.agents):
         # Where supply must match demand, the stack's top is the demand. So nothing is netted.
-        up = np.array(layer.drawn) if balanced else np.maximum(layer.power, 0)
-        down, stairs = layer.power - up, partial(axes.stairs, fill=True, color=layer.colour)
-        stairs(drawn + up, edges, baseline=drawn, label=_literal(layer.name))
-        stairs(supplied + down, edges, baseline=supplied)
-        drawn, supplied = drawn + up, supplied + down
+        net, up = np.array(layer.power), np.array(layer.drawn)
+        mixed = balanced and up.any() and (up > net + NOISE * up.max()).any()
+        for part, label in [(up, layer.name), (net - up, "")] if mixed else [(net, layer.name)]:
+            base, stairs = np.where(part >= 0, drawn, supplied), partial(axes.stairs, fill=True)
+            stairs(base + part, edges, baseline=base, color=layer.colour, label=_literal(label))
+            drawn, supplied = drawn + np.maximum(part, 0), supplied + np.minimum(part, 0)
     axes.use_sticky_edges = False
     axes.stairs(result.total, edges, baseline=None, color="black", linewidth=1.5, label="net total")
     if (grid := result.grid) and not grid.island:

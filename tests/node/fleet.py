@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import json
+import os
 import random
 import signal
 import socket
@@ -40,9 +41,13 @@ def until(condition, explain=lambda: "", patience=PATIENCE):
 
 
 def free_port():
-    """From below the range that the kernel hands to outgoing connections."""
+    """From below the range that the kernel hands to outgoing connections.
+
+    The workers of one run take even and odd ports, so that two never pick the same.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     while True:
-        port = random.SystemRandom().randrange(10_000, 32_000)
+        port = random.SystemRandom().randrange(10_000 + worker % 2, 32_000, 2)
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             if port not in _handed_out:
                 _handed_out.add(port)

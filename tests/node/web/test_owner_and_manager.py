@@ -153,6 +153,7 @@ def test_the_nodes_refusal_shows_beside_its_field(browser, fleet):
     assert page.get_by_label("Energy").input_value() == "99" and is_sound(page, ["422"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_a_manager_cuts_the_limit_sees_who_goes_short_and_who_is_silent(browser, fleet, size):
     start(fleet)
