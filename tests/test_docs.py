@@ -37,7 +37,7 @@ def test_the_alert_rules_name_metrics_that_the_manual_lists_and_the_node_has():
     named = set(re.findall(r"peerwatt_(\w+)", blocks("docs/watching.md", "yaml")[0]))
     assert len(named) > 5
     for page in "docs/http.md", "node/http/metrics.py":
-        assert named <= set(re.findall(r"(?:peerwatt_|[`\"])(\w+)", (ROOT / page).read_text()))
+        assert named <= set(re.findall(r"[`\"](?:peerwatt_)?(\w+)", (ROOT / page).read_text()))
 
 
 def test_the_guides_additions_fit_its_scenario():

@@ -15,7 +15,7 @@ FORMAT = 1
 DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
 
-class _Day(msgspec.Struct):
+class _DayFile(msgspec.Struct):
     format: int
     slots: list[SlotRecord]
 
@@ -50,7 +50,7 @@ class Book:
             return
         for day in sorted(self._unsaved):
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
-            data = msgspec.json.encode(_Day(FORMAT, self.records(day))) + b"\n"
+            data = msgspec.json.encode(_DayFile(FORMAT, self.records(day))) + b"\n"
             write_atomically(self._folder / f"{day}.json", data, 0o600)
             self._unsaved.remove(day)
         self._open = {day: each for day, each in self._open.items() if day >= still_open}
@@ -75,7 +75,7 @@ class Book:
             try:
                 data = (self._folder / f"{day}.json").read_bytes()
                 check_format(msgspec.json.decode(data), FORMAT)
-                return msgspec.json.decode(data, type=_Day).slots
+                return msgspec.json.decode(data, type=_DayFile).slots
             except (FileNotFoundError, NotADirectoryError):
                 return []
             except OSError as error:

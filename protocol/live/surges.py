@@ -98,8 +98,14 @@ def summed(entries: SharedSettings, plan: Plan) -> dict[str, Vector]:
 
 
 def is_beyond(entries: SharedSettings, plan: Plan) -> bool:
-    """Whether someone surges who has moved on from this plan. Its other members may have too."""
-    return any(plan.name not in surge and is_any(surge) for _, _, surge in entries.values())
+    """Whether someone surges who has moved on to a later plan. Others may have, too."""
+
+    def is_later(name: str) -> bool:
+        epoch = name.partition("/")[0]
+        return epoch.isdecimal() and float(epoch) > plan.epoch
+
+    surges = (surge for _, _, surge in entries.values() if plan.name not in surge)
+    return any(is_any(surge) and any(map(is_later, surge)) for surge in surges)
 
 
 def against_limits(

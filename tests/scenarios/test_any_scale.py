@@ -107,6 +107,7 @@ def solved(tmp_path_factory):
 
 @pytest.mark.parametrize(("power", "money"), FACTORS)
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_scale_does_not_matter(solved, name, power, money):
     plain, other = solved(name, 1, 1), solved(name, power, money)
     assert plain.status == other.status == "converged", other.reason

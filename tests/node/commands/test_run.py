@@ -151,6 +151,7 @@ def test_workers_end_when_the_launcher_is_killed(endless_run):
     assert_gone(workers)
 
 
+@pytest.mark.slow
 def test_a_low_limit_on_open_files_is_worked_around_or_explained():
     def limited():
         resource.setrlimit(resource.RLIMIT_NOFILE, (220, 220))
@@ -197,6 +198,7 @@ def test_list_names_everything():
     )
 
 
+@pytest.mark.slow
 def test_compare_runs_every_method_that_fits(tmp_path):
     done = command("compare", "four-generators", "--tolerance", 1e-2, "--json", cwd=tmp_path)
     methods = {row["algorithm"]: row for row in json.loads(done.stdout)["methods"]}

@@ -145,6 +145,7 @@ def test_a_damaged_state_file_is_reported_and_left_alone(harm, message, fleet):
     assert state.read_text() == damaged
 
 
+@pytest.mark.slow
 def test_a_rolling_plan_follows_the_clock_and_falls_back_when_it_runs_out(fleet):
     second, pattern = 1.0, [1.0, 2.0, 3.0]
     start = datetime.now(UTC) - timedelta(seconds=100 * second)

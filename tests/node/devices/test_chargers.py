@@ -143,6 +143,7 @@ def test_two_chargers_of_one_node_hand_over_in_order(yard):
 
 
 @pytest.mark.parametrize("fault", ["unreachable", "refusing", "silent", "ignoring"])
+@pytest.mark.slow
 def test_a_charger_that_does_not_follow_keeps_its_power_and_is_named(yard, fault):
     a, b = pair(yard)
     if fault == "unreachable":

@@ -39,6 +39,7 @@ def state(page):
     return page.locator("header .state")
 
 
+@pytest.mark.slow
 def test_the_pages_follow_a_run_from_its_start_through_a_death(browser, tmp_path):
     # One model waits for a file, so that the pages are open before the first round.
     (tmp_path / "gated.py").write_text(

@@ -32,6 +32,7 @@ def equal_marginal_costs(scenario):
 
 
 @pytest.mark.parametrize(("rounds", "published"), [(1000, 0.04), (4000, 0.01)])
+@pytest.mark.slow
 def test_descent_ascent_is_as_close_as_published(rounds, published):
     result = over_tcp("four-generators", tolerance=1e-9, max_rounds=rounds)
     outputs = [-agent["devices"][0]["power"][0] for agent in result["agents"].values()]
@@ -50,6 +51,7 @@ def test_descent_ascent_is_as_close_as_published(rounds, published):
         ("ev-fleet", "dual-consensus-admm", 1e-6),
     ],
 )
+@pytest.mark.slow
 def test_a_papers_scenario_is_certified(name, algorithm, tolerance):
     result = over_tcp(name, algorithm=algorithm, tolerance=tolerance)
     assert_keeps_promise(bundled_document(name), result, tolerance)
@@ -95,6 +97,7 @@ def six_generators(slots=1):
 
 @pytest.mark.parametrize("slots", [1, 3])
 @pytest.mark.parametrize("algorithm", GRADIENT_METHODS)
+@pytest.mark.slow
 def test_default_steps_certify_six_generators_on_one_way_links(algorithm, slots):
     result = simulated(six_generators(slots), algorithm=algorithm, tolerance=1e-2)
     assert_keeps_promise(six_generators(slots), result, 1e-2)

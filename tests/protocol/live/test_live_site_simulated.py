@@ -83,6 +83,7 @@ def test_a_cut_is_lifted_when_a_small_surge_has_passed():
 
 
 @pytest.mark.parametrize("minutes", [15, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_measurement_every_second_costs_at_most_300_writes_an_hour(minutes):
     site, rng, writes = Site(minutes=minutes), random.Random(0), []
     site.simulator.on_store = writes.append

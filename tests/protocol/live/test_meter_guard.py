@@ -57,6 +57,7 @@ def test_a_jump_is_shed_at_once_planned_around_and_given_back():
 
 @pytest.mark.parametrize("cars", [{}, {"min_power": 4.14}], ids=["smooth", "switched"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_noise_and_late_cars_cause_no_oscillation(seed, cars):
     rng = random.Random(seed)
     site = Metered([rng.randint(1, 8) for _ in CARS], 0.3, seed, cars)

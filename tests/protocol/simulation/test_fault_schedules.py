@@ -208,6 +208,7 @@ RARE = {
 
 
 @pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
+@pytest.mark.slow
 def test_limits_hold_in_rare_schedules(seed):
     Schedule(seed).run()
 
@@ -240,6 +241,7 @@ def test_a_commit_in_one_step_breaks_the_limit(monkeypatch):
             Schedule(seed).run()
 
 
+@pytest.mark.slow
 def test_without_the_guard_the_limit_is_broken(monkeypatch):
     monkeypatch.setattr(state, "guard", lambda plan, power, _, *rest: guard(plan, power, [], *rest))
     with pytest.raises(LimitBrokenError):
@@ -247,6 +249,7 @@ def test_without_the_guard_the_limit_is_broken(monkeypatch):
             Schedule(seed).run()
 
 
+@pytest.mark.slow
 def test_without_the_meters_estimate_the_limit_is_broken(monkeypatch):
     monkeypatch.setattr(meters.UnmodelledLoad, "take", lambda *_: None)
     with pytest.raises(LimitBrokenError):
@@ -281,6 +284,7 @@ EACH_METHOD = [
 
 
 @pytest.mark.parametrize(("name", "algorithm"), EACH_METHOD)
+@pytest.mark.slow
 def test_dropped_connections_and_delays_leave_the_iterates_as_they_were(name, algorithm):
     options = {"tolerance": 1e-9, "max_rounds": 40}
     scenario = loading.load(name)
@@ -294,6 +298,7 @@ def test_dropped_connections_and_delays_leave_the_iterates_as_they_were(name, al
 
 
 @pytest.mark.parametrize(("name", "algorithm"), EACH_METHOD)
+@pytest.mark.slow
 def test_every_method_reaches_the_optimum_after_crashes(name, algorithm):
     scenario = loading.load(name)
     scenario.adjust(name=algorithm, tolerance=1e-2)

@@ -202,6 +202,7 @@ def test_only_agreed_plans_and_their_minimum_are_ever_served():
 
 
 @pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_fifty_cars_have_a_plan_in_90_delays_and_after_a_change_in_55(every):
     fleet = bundled_document("ev-fleet")
     simulator = simulator_of(fleet, exact=True)

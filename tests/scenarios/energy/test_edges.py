@@ -38,6 +38,7 @@ def test_no_status_is_false_and_99_percent_are_decided():
     assert sum(map(is_decided, range(10, 10 + EDGES))) >= 0.99 * EDGES
 
 
+@pytest.mark.slow
 def test_an_estimate_in_place_of_the_repair_is_beaten(monkeypatch):
     def unrepaired(self, status):
         yield from ()

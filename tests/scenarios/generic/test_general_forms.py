@@ -31,6 +31,7 @@ def coupled():
 
 
 @pytest.mark.parametrize("options", [{}, {"algorithm": "tracking-admm"}, RING, {"processes": 2}])
+@pytest.mark.slow
 def test_convex_inequality_and_affine_equality_coupling(options):
     problem, optimum, x, best = coupled()
     x.value = None
