@@ -22,6 +22,7 @@ def identity(out):
     kept = {str(path.relative_to(out)): path.read_text() for path in paths}
     for path in out.glob("*/node.toml"):
         config = tomllib.loads(path.read_text())
+        config["http"].get("tls", {}).pop("certificate", None)  # callers rely on its key and CA
         kept[path.parent.name] = {key: config[key] for key in ("members", "peers", "http")}
         kept[path.parent.name]["neighbours"] = {each["id"]: each for each in config["neighbour"]}
     for path in out.glob("compose.yaml"):
