@@ -11,9 +11,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# The nodes' tests run on the real clock, so they get the machine to themselves.
+# The nodes' tests run on the real clock, so they do not share the machine with long solves.
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -q -m slow tests/node
+	$(BIN)/pytest -q -m slow tests/node -n 2 --dist worksteal
 	$(BIN)/pytest -q -m slow --ignore tests/node -n 2 --dist worksteal
 
 lint: .venv/installed-dev
