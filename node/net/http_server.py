@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import socket
 import ssl
 
@@ -13,7 +14,10 @@ MAX_CONNECTIONS = 128
 TIMEOUT = 15.0  # seconds, for a TLS handshake, a request's body, or an idle connection
 
 _quiet = logging.getLogger("peerwatt.http")
-_quiet.addFilter(lambda record: "aiohttp.http_exceptions" not in str(record.exc_info))  # port scans
+# Port scans and bodies that cannot be decoded are the client's fault, and worth no traceback.
+_quiet.addFilter(
+    lambda record: not re.search("aiohttp.http_exceptions|PayloadError", str(record.exc_info))
+)
 
 
 class HttpServer:
