@@ -12,6 +12,7 @@ from peerwatt.protocol.state import series, shared
 from peerwatt.protocol.state.series import MAX_NAMES, Copy, Finite
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
+PriceList = Annotated[list[Finite], msgspec.Meta(min_length=4, max_length=4)]
 NO_POWER = 1e100  # stands for ∞ in the search for the least of a size, which skips those of 0
 
 
@@ -65,9 +66,7 @@ class Census(msgspec.Struct, frozen=True):
     # Pooled:
     settings: shared.SharedSettings  # what is new since the last census of this view
     copies: dict[str, list[Copy]]
-    prices: dict[
-        int, Annotated[list[Finite], msgspec.Meta(min_length=4, max_length=4)]
-    ]  # past ones
+    prices: dict[int, PriceList]  # `PastPrices`
     sitting_out: list[str]
     stuck: list[str]  # agents with a device that does not follow them
 

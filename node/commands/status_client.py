@@ -52,13 +52,12 @@ class StatusClient:
             try:
                 while True:
                     text = self._text(answers := await self._ask_all(session))
-                    news = text if in_place else self._news(answers)
                     if in_place:
                         live.start()
                         live.update(Text(f"{text}\n{datetime.now():%H:%M:%S}"), refresh=True)
-                    elif news != shown:
+                    elif (news := self._news(answers)) != shown:
                         print(text + "\n" * (not self._as_json), flush=True)
-                    shown = news
+                        shown = news
                     await asyncio.sleep(interval)
             finally:
                 live.stop()

@@ -74,5 +74,10 @@ def limits(node: Node) -> Json:
                 "meter": site.public.meters.get(side.meter) if site.rolls else None,
             }
         )
+    return {"now": present_in(site, window), "limits": shown}
+
+
+def present_in(site: Site, window: int) -> float | None:
+    """In slots from that window's start."""
     present = site.present(time.time())
-    return {"now": None if present is None else max(present - window, 0.0), "limits": shown}
+    return None if present is None else max(present - window, 0.0)

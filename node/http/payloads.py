@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from peerwatt.node.http.health import health, standing
+from peerwatt.node.http.health import health, present_in, standing
 from peerwatt.node.net.replies import Json
 from peerwatt.node.runtime import Node
 from peerwatt.node.web.outlook import Outlook
@@ -167,8 +167,7 @@ def grid(node: Node) -> Json:
     shown |= {"fuse": site.public.grid.fuse, "voltage": site.public.grid.voltage}
     shown["circuit_fuses"] = {each.name: each.fuse for each in site.public.circuit if each.fuse}
     shown |= {"demand_charge": tariff.demand_charge, "paid_peak": tariff.paid_peak}
-    present = site.present(time.time())
-    shown["now"] = None if present is None else max(present - tariff.horizon.first, 0.0)
+    shown["now"] = present_in(site, tariff.horizon.first)
     shown["rolling"], shown["meters"] = site.rolls, site.public.meters if site.rolls else {}
     shown["warnings"] = tariff.warnings + [
         f"{key}: its feed has given no prices yet, so it is taken to be flat"

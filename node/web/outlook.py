@@ -56,6 +56,8 @@ class Outlook:
         self._horizon = site.horizon(shared.count(ledger.shared, shared.WINDOW))
         self._present, self._unit = site.present(now), site.public.unit
         self._time = self._horizon.first if self._present is None else self._present
+        # A fixed horizon's energy is not carried forward, so goals and bills count all of it.
+        self._since = self._time if site.rolls else self._horizon.first
         tables = ledger.own["devices"]
         self._devices = [parse_device(table) for table in tables]
         self._readings = readings.padded(ledger.own["readings"], len(tables))
@@ -74,9 +76,7 @@ class Outlook:
             if isinstance(device, Ev) and self._site.public.grid.objective == "cost" and not begun:
                 devices[-1]["charge_now"] = device.charge_now
         if served:
-            # A fixed horizon's energy is not carried forward, so its bill is for all of it.
-            since = self._time if self._site.rolls else self._horizon.first
-            bills = estimate.bill_ahead(self._site, self._ledger, served, since)
+            bills = estimate.bill_ahead(self._site, self._ledger, served, self._since)
             steps = served.steps(self._time)
             for index, shown in enumerate(devices):
                 shown |= self._doing(index, [(time, float(each[index])) for time, each in steps])
@@ -154,7 +154,7 @@ class Outlook:
     def _car_goal(self, index: int, car: Ev, report: Json, served: Served) -> Goal | None:
         plan, energy, need = served.plan, f"{self._unit}h", car.energy + car.received
         (arrive, depart), hours = self._stay(car) or (0.0, 0.0), self._horizon.hours
-        since = self._time if self._site.rolls else plan.window
+        since = self._since
         if not need:
             return None
         cut = (np.array(report["power"]) - served.devices[index]).clip(0)

@@ -25,7 +25,7 @@ let facts = [];
 function ownerAlerts(status, own, outlook) {
   const power = (value) => `${rough(value)} ${status.unit}`;
   const stale = status.meters.filter((each) => each.stale);
-  const cut = own ? own.cut > 0 && rough(own.cut) : status.cut > 0;
+  const cut = (own ?? status).cut > 0;
   const whose = own?.short ? "This agent goes short." : own && "This agent gets all that it needs.";
   return [
     status.left && [
