@@ -22,6 +22,7 @@ from peerwatt.scenarios.energy import changes, metered, readings
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.models import parse_device
 from peerwatt.scenarios.models.device import Device
+from peerwatt.scenarios.models.ev import Ev
 from peerwatt.scenarios.owner import ProblemOwner
 
 POLL = 0.5  # seconds; setpoints also change with time alone, as when a meter goes stale
@@ -49,8 +50,10 @@ class Control:
         """Bring the devices' states up to now."""
         self.node.agent.current(time.time())
 
-    def device(self, index: int) -> Device:
-        return parse_device(self.node.agent.ledger.own["devices"][index])
+    def car(self, index: int) -> Ev:
+        car = parse_device(self.node.agent.ledger.own["devices"][index])
+        assert isinstance(car, Ev)
+        return car
 
     def devices(self) -> list[Device]:
         return [parse_device(table) for table in self.node.agent.ledger.own["devices"]]
@@ -106,6 +109,11 @@ class Control:
             plug=isinstance(body, dict) and "plugged" in body,
         )
 
+    def check_power(self, index: int, power: float) -> None:
+        """Raise InputError if this car cannot be drawing that much."""
+        measured = readings.Measurement(power=power)
+        metered.check_measurement(self.site, self.node.agent.ledger, self.car(index), measured)
+
     def read_meter(self, body: Any) -> int:
         agent, now = self.node.agent, time.time()
         epoch = agent.read_meter(*metered.read_meter(self.site, agent.current(now), body), now)
@@ -128,9 +136,7 @@ class Control:
         """Until this car leaves."""
         window, passed = divmod(self.site.time_at(time.time()), 1)
         horizon = self.site.horizon(int(window))
-        stay = self.device(index).stay(horizon)
-        assert stay is not None
-        return stay[1] - passed * horizon.hours
+        return self.car(index).stay(horizon)[1] - passed * horizon.hours
 
     def hours_from_now(self, hours: float) -> float:
         """As `change_device` counts them, which is from the present slot's start."""

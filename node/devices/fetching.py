@@ -103,7 +103,7 @@ def _retry_after(header: str) -> float:
     try:
         is_date = not header.strip().isdigit()
         wait = parsedate_to_datetime(header).timestamp() - time.time() if is_date else float(header)
-    except ValueError:
+    except (ValueError, OverflowError):
         return 0.0
     return min(max(wait, 0.0), DAY)
 
@@ -132,8 +132,8 @@ class Fetcher:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             sources = {feeds.path(self._site.cache, x): x for x in self._site.public.feeds.values()}
-            for number, spec in enumerate(sources.values()):
-                group.create_task(self._keep_fresh(str(number), spec))
+            for number, spec in enumerate(sources.values(), 1):
+                group.create_task(self._keep_fresh(f"feed {number}", spec))
 
     async def _keep_fresh(self, kind: str, spec: CsvSeries) -> None:
         node, problems = self._control.node, self._control.problems

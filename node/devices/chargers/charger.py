@@ -141,9 +141,8 @@ class Charger:
     async def _set_up(self, connection: ChargerConnection) -> None:
         """It leaves the measurands alone, since some chargers reboot when those are changed."""
         wanted = [profiles.UNIT_KEY, profiles.PERIODS_KEY, SAMPLE_KEY]
-        entries = (await _ask(connection, "GetConfiguration", {"key": wanted})).get(
-            "configurationkey"
-        )
+        reply = await _ask(connection, "GetConfiguration", {"key": wanted})
+        entries = reply.get("configurationkey")
         settings = {
             str(each.get("key")).lower(): str(each.get("value"))
             for each in (entries if isinstance(entries, list) else [])
@@ -274,7 +273,9 @@ class Charger:
             steps = [[self._site.time_at(t), amps * self._per_amp] for t, amps in allowed.steps]
             if stored and allowed.above(self._curve(stored), now) <= 0:
                 steps = stored
-        self._control.problems.set(self._session.source, "link", words)
+        problems, source = self._control.problems, self._session.source
+        problems.set(source, "offline", None if self._ready else words)
+        problems.set(source, "profile", words if self._ready else None)
         self._control.note(self._index, stuck=steps)
 
     @property
@@ -283,9 +284,7 @@ class Charger:
 
     @property
     def _car(self) -> Ev:
-        car = self._control.device(self._index)
-        assert isinstance(car, Ev)
-        return car
+        return self._control.car(self._index)
 
     @property
     def _per_amp(self) -> float:

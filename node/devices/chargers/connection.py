@@ -84,13 +84,13 @@ class ChargerConnection:
             self.heard = True
         elif (future := self._awaited.get(str(message.unique_id))) and not future.done():
             failed = isinstance(message, CallError)
-            future.set_result({"status": message.error_code} if failed else lowered(payload))
+            future.set_result(lowered({"status": message.error_code} if failed else payload))
 
     def _reply(self, call: Call, payload: Json) -> CallResult | CallError:
         action = str(call.action)
         try:
             reply = self._answer(action, lowered(payload))
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
             self._complain(f"it sent a malformed {action[:40]}")
             return CallError(call.unique_id, "FormationViolation", "", {})
         if reply is None:
@@ -99,9 +99,11 @@ class ChargerConnection:
 
 
 def lowered(value: Any, depth: int = 6) -> Any:
-    """With its keys in lower case, since chargers differ in that."""
-    if isinstance(value, dict) and depth:
+    """With its keys in lower case, since chargers differ in that. Anything deeper becomes None."""
+    if not depth:
+        return None
+    if isinstance(value, dict):
         return {key.lower(): lowered(each, depth - 1) for key, each in value.items()}
-    if isinstance(value, list) and depth:
+    if isinstance(value, list):
         return [lowered(each, depth - 1) for each in value]
     return value

@@ -2,12 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from peerwatt.node.net.replies import Json
+from peerwatt.protocol.errors import InputError
 
 ENERGY, POWER, CURRENT = "energy.active.import.register", "power.active.import", "current.import"
+# By measurand and unit: the factor to kW, kWh or amps. The empty unit is the default.
+UNITS = {
+    ENERGY: {"": 1e-3, "wh": 1e-3, "kwh": 1.0},
+    POWER: {"": 1e-3, "w": 1e-3, "kw": 1.0},
+    CURRENT: {"": 1.0, "a": 1.0, "amp": 1.0},
+}
+NOISE = 0.1  # kW, kWh or amps; an idle meter may read this far below 0
 SHORTEST = 5.0  # seconds; over less, a counter's steps are too coarse to give a power
 CLOCK_STEP = 3600.0  # seconds; a sample that is older than the last by more has a new clock
 
@@ -22,8 +31,8 @@ class Sample(NamedTuple):
 class Samples:
     """Those of one connection."""
 
-    def __init__(self, volts: float) -> None:
-        self._volts, self._newest = volts, -math.inf
+    def __init__(self, volts: float, refuse: Callable[[InputError], None]) -> None:
+        self._volts, self._refuse, self._newest = volts, refuse, -math.inf
         self._counter: tuple[float, float] | None = None  # when, and the energy
 
     def newest(self, entries: list[Json], now: float) -> Sample | None:
@@ -34,7 +43,7 @@ class Samples:
         time = max(by_time, default=self._newest - 1)
         if not by_time or self._newest - CLOCK_STEP < time < self._newest:
             return None
-        found = {each: _by_phase(by_time[time], each) for each in (POWER, ENERGY, CURRENT)}
+        found = {each: self._sound(by_time[time], each) for each in (POWER, ENERGY, CURRENT)}
         power, energy, amps = (_total(values, each) for each, values in found.items())
         currents = [value for phase, value in found[CURRENT].items() if phase]
         currents += [1000 * value / self._volts for phase, value in found[POWER].items() if phase]
@@ -49,17 +58,29 @@ class Samples:
                     power, seconds = (energy - before) * 3600 / (time - since), time - since
         return Sample(power, energy, seconds, max(currents, default=0.0))
 
+    def _sound(self, values: list[Json], measurand: str) -> dict[str, float]:
+        """A measurand that cannot be true is left out, and the others still count."""
+        try:
+            return _by_phase(values, measurand)
+        except InputError as error:
+            self._refuse(error)
+            return {}
+
 
 def _by_phase(values: list[Json], measurand: str) -> dict[str, float]:
     """In kW, kWh or amps. A total has an empty phase."""
     by_phase = {}
     for each in values:
-        phase, unit = str(each.get("phase") or "").upper()[:2], str(each.get("unit")).lower()
+        phase, unit = str(each.get("phase") or "").upper()[:2], str(each.get("unit") or "")
         wanted = str(each.get("measurand") or ENERGY).lower() == measurand
         if wanted and phase in ("", "L1", "L2", "L3") and each.get("format") != "SignedData":
             if isinstance(each["value"], bool) or not math.isfinite(value := float(each["value"])):
                 raise ValueError
-            by_phase[phase] = value if measurand == CURRENT or unit[:1] == "k" else value / 1000
+            if not (factor := UNITS[measurand].get(unit.lower())):
+                raise InputError(f"{measurand.title()} cannot be in {unit[:20]}")
+            if value * factor < -NOISE:
+                raise InputError(f"{measurand.title()} is {value:g}, and cannot be negative")
+            by_phase[phase] = max(value * factor, 0.0)
     return by_phase
 
 

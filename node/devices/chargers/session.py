@@ -14,6 +14,7 @@ from peerwatt.node.devices.chargers.profiles import CONNECTOR, stamp
 from peerwatt.node.devices.chargers.samples import Sample, Samples
 from peerwatt.node.net.replies import Json
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.energy.tariff import power_per_amp
 from peerwatt.scenarios.models.ev import Ev
 from peerwatt.scenarios.schema import Ocpp
 
@@ -67,11 +68,14 @@ class CarSession:
 
     def reconnected(self) -> None:
         self._connected_at, self._began_here = time.time(), False
-        self._samples, self.boots = Samples(self._control.site.public.grid.voltage), 0
+        self._samples = Samples(self._control.site.public.grid.voltage, self._refuse)
+        self.boots = 0
 
     def answer(self, action: str, payload: Json) -> Json | None:
-        """`payload` has its keys in lower case."""
+        """`payload` has its keys in lower case. Any error means that it is malformed."""
         now, connector = time.time(), int(payload.get("connectorid", CONNECTOR))
+        if connector < 0:
+            raise ValueError
         if connector > CONNECTOR:
             words = (
                 f"it has a connector {connector}, which gets no power: only the first is planned"
@@ -129,9 +133,7 @@ class CarSession:
     @property
     def _car(self) -> Ev:
         self._control.carry()
-        car = self._control.device(self._index)
-        assert isinstance(car, Ev)
-        return car
+        return self._control.car(self._index)
 
     def _take_status(self, connector: int, payload: Json, now: float) -> None:
         status = payload["status"].lower()
@@ -199,12 +201,18 @@ class CarSession:
         values = {"power": sample.power, "delivered": sample.energy}
         body = {key: value * scale for key, value in values.items() if value is not None}
         try:
+            if sample.highest:  # if it is too high, that current is reserved on all its phases
+                per_amp = power_per_amp(self._control.site.public) * len(self._car.phases)
+                self._control.check_power(self._index, sample.highest * per_amp)
             if body:
                 self._control.measure(body | {"device": self._index + 1})
         except InputError as error:
-            self._control.problems.incident(self.source, "value", f"a value was refused: {error}")
+            self._refuse(error)
             return False
         return True
+
+    def _refuse(self, error: InputError) -> None:
+        self._control.problems.incident(self.source, "value", f"a value was refused: {error}")
 
     def _open(self) -> None:
         control, self._full = self._control, None

@@ -17,7 +17,6 @@ from peerwatt.node.http import payloads
 from peerwatt.node.net.security import read_password
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.energy.wiring import broker_address
-from peerwatt.scenarios.models.ev import Ev
 from peerwatt.scenarios.schema import Broker
 
 KEEPALIVE, TIMEOUT = 10, 5.0  # seconds
@@ -137,10 +136,8 @@ class Bridge:
         states[f"{topics.root}/schedule"] = json.dumps(schedule)
         unit = site.public.unit
         for index in topics.cars:
-            car = control.device(index)
-            assert isinstance(car, Ev)
             hours = min(max(control.hours_left(index), 0), MOST_HOURS)
-            energy = min(car.energy, MOST_ENERGY[unit])
+            energy = min(control.car(index).energy, MOST_ENERGY[unit])
             states[topics.of(index, "energy")] = _bare(round(energy, 2 if unit == "kW" else 5))
             states[topics.of(index, "hours")] = _bare(round(hours, 2))
         return states

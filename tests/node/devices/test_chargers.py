@@ -11,10 +11,12 @@ from live_site import SLACK
 from wallboxes import Yard, bay, park, soon, stamp
 
 from peerwatt.node.devices.chargers import charger, session
+from peerwatt.node.devices.chargers.connection import lowered
+from peerwatt.node.devices.chargers.samples import Samples
 
 POWER = {"measurand": "Power.Active.Import", "unit": "W"}
+AMPS = {"measurand": "Current.Import", "phase": "L1"}
 PERIODS, UNIT = "ChargingScheduleMaxPeriods", "ChargingScheduleAllowedChargingRateUnit"
-slow = pytest.mark.slow
 
 
 @pytest.fixture
@@ -51,7 +53,7 @@ def periods(profile):
     return profile["chargingSchedule"]["chargingSchedulePeriod"]
 
 
-@slow
+@pytest.mark.slow
 def test_a_car_park_keeps_its_fuse_through_a_cut_a_reconnect_a_kill_and_unplugging(processes):
     processes.deploy(park("a", "b", "c", safe_power=4.14))
     processes.start()
@@ -155,6 +157,8 @@ def test_a_charger_that_does_not_follow_keeps_its_power_and_is_named(yard, fault
     soon(lambda: "charger of a" in (yard.fleet.status("b")["reason"] or ""))
     b.gets(7)
     assert "charger A" in a.problems() and "reserved" in a.problems()
+    kinds = {each["kind"] for each in yard.fleet.status("a")["problems"]}
+    assert ("offline" in kinds) == (fault == "unreachable")
     a.takes, a.delay = lambda _: True, 0
     if fault in ("unreachable", "silent"):
         a.connect()
@@ -191,7 +195,7 @@ def test_it_clears_old_profiles_pauses_with_no_current_and_sends_only_changes(ya
     period = {"chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 32}]}
     box.profiles[3] = {"chargingProfileKind": "Relative", "chargingSchedule": period}
     box.profiles[3]["chargingProfilePurpose"] = "TxDefaultProfile"
-    soon(lambda: box.connect() and True)
+    box.connect()
     soon(lambda: list(box.profiles) == [0])
     box.plug().gets(16)
     soon(lambda: at_rest(yard.fleet.status("a"), 0))
@@ -252,7 +256,7 @@ def test_power_is_read_from_phases_currents_or_the_counter_and_old_samples_are_d
     assert power() == pytest.approx(3.6)
     box.meter({"value": "9000"} | POWER, at=-30)
     assert power() == pytest.approx(3.6)
-    box.meter({"value": 10, "phase": "L1", "measurand": "Current.Import", "extra": 1}, at=1)
+    box.meter({"value": 10, "extra": 1} | AMPS, at=1)
     assert power() == pytest.approx(2.3)
     box.meter({"value": "1000"}, at=2)
     box.meter({"value": "1020"}, at=12)
@@ -263,6 +267,32 @@ def test_power_is_read_from_phases_currents_or_the_counter_and_old_samples_are_d
     }
     box.connect(strictMode=False).call("MeterValues", connectorid=1, metervalue=[entry])
     assert power() == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("value", "unit", "power", "words"),
+    [
+        ("3", "KW", 3, ""),
+        ("-4", "W", 0, ""),
+        ("-4000", "W", None, "cannot be negative"),
+        ("16", "A", None, "Power.Active.Import cannot be in A"),
+        ("3", "kvar", None, "cannot be in kvar"),
+    ],
+)
+def test_a_value_that_cannot_be_true_is_left_out_and_the_counter_still_counts(
+    value, unit, power, words
+):
+    values, refused = [POWER | {"value": value, "unit": unit}, {"value": "2000"}], []
+    sample = Samples(230, refused.append).newest([{"sampledvalue": values}], 0)
+    assert (sample.power, sample.energy) == (power, 2)
+    assert [words in str(each) for each in refused] == [True] * bool(words)
+
+
+def test_a_reply_that_is_nested_too_deeply_to_quote_is_cut_short():
+    status = []
+    for _ in range(5000):
+        status = [status]
+    assert str(lowered({"Status": status})) == "{'status': [[[[[None]]]]]}"
 
 
 @pytest.mark.parametrize("status", ["SuspendedEV", "Faulted", "Finishing"])
@@ -304,7 +334,13 @@ def test_bad_input_is_reported_and_raises_nothing(yard, caplog):
     with pytest.raises(OSError, match="Form"):
         box.meter({"value": "NaN"} | POWER)
     box.meter({"value": "-9e9"} | POWER, at=1)
+    assert "cannot be negative" in box.problems()
+    box.meter({"value": "9e9"} | POWER, at=1)
     assert "absurd" in box.problems()
+    box.meter({"value": "2000"} | POWER, {"value": "10000"} | AMPS, at=1)
+    assert "6900 kW is absurd" in box.problems() and "reserved" not in box.problems()
+    with pytest.raises(OSError, match="Form"):
+        box.call("StatusNotification", connectorId=-1, status="Faulted", errorCode="OtherError")
     box.call("StatusNotification", connectorId=0, status="Faulted", errorCode="<b>\n\x1b[2Jforged")
     assert "<b>??[2Jforged" in box.problems() and "\x1b" not in caplog.text.replace("\x1b[3", "")
     box.raw(json.dumps([2, "1", "DataTransfer", {"data": "x" * 100_000}]))
@@ -327,8 +363,7 @@ def test_a_charger_that_draws_too_much_on_one_phase_is_still_stopped_by_an_overl
     start(yard, "a", grid={"fuse": 10})
     box = yard.box("a").connect().plug()
     box.gets(10)
-    amps = {"value": "20", "measurand": "Current.Import", "phase": "L1"}
-    soon(lambda: box.meter(amps) or "draws more" in box.problems())
+    soon(lambda: box.meter({"value": "20"} | AMPS) or "draws more" in box.problems())
     box.gets(0)
     yard.fleet.stop()
     yard.fleet.start()
@@ -385,7 +420,7 @@ def test_a_car_that_is_slow_to_wake_after_a_pause_is_not_taken_for_full(yard):
     assert box.allowed() == 16
 
 
-@slow
+@pytest.mark.slow
 def test_a_relative_profile_counts_from_its_transaction_after_a_restart_of_the_node(yard):
     start(yard, "a", grid={"import_limit": [11.04, 5.52, 5.52, 5.52]})
     box = yard.box("a", takes=lambda p: p["chargingProfileKind"] == "Relative").connect().plug()

@@ -15,7 +15,7 @@ from fleet import free_port
 from kit import car
 from live_site import CARS, HOUSE, SLACK, kw, planned, seconds_until, served, site, total
 from slow_links import slow_links
-from wallboxes import soon
+from wallboxes import problems, soon
 
 from peerwatt.node.deploy.authority import Authority
 
@@ -34,10 +34,6 @@ def start(fleet, grid=None, **agents):
     made = site(grid=grid)
     fleet.deploy(made | {"agent": [{"id": name} | keys for name, keys in agents.items()]})
     fleet.start()
-
-
-def problems(fleet, name):
-    return " ".join(f"{x['source']}: {x['problem']}" for x in fleet.status(name)["problems"])
 
 
 def connected(broker, name):
@@ -127,8 +123,7 @@ def test_a_node_stops_while_its_broker_does(fleet, broker):
     start(fleet, ann=car(3) | {"mqtt": {"url": broker.start().url}})
     connected(broker, "ann")
     fleet.call(broker.stop)  # the node's loop stands still, so it meets both at once
-    fleet.stop()
-    assert not fleet.running
+    fleet.stop()  # it raises if a driver is left running
 
 
 def test_bad_readings_are_reported_and_raise_nothing(fleet, broker, caplog):

@@ -125,6 +125,7 @@ def test_a_url_names_the_days_of_the_plan(feed):
         (energi(rows())["/"], "pick with where"),
         (b" " * (4 * 2**20 + 1), "over 4 MiB"),
         (503, "HTTP 503"),
+        ((429, {"Retry-After": f"Mon, 01 Jan {10**20} 00:00:00 GMT"}), "HTTP 429"),
         ((302, {"Location": "http://127.0.0.1:1/"}), "another host"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",

@@ -38,6 +38,10 @@ def soon(condition, explain=lambda: ""):
     return until(condition, explain, PATIENCE)
 
 
+def problems(fleet, name):
+    return " ".join(f"{x['source']}: {x['problem']}" for x in fleet.status(name)["problems"])
+
+
 class Yard:
     """The relay process, and a watch on the sum of all that its chargers' profiles allow."""
 
@@ -193,8 +197,7 @@ class Wallbox:
         soon(lambda: abs(self.allowed() - amps) <= 0.11, lambda: (self.allowed(), self.problems()))
 
     def problems(self):
-        found = self.yard.fleet.status(self.agent)["problems"]
-        return " ".join(f"{each['source']}: {each['problem']}" for each in found)
+        return problems(self.yard.fleet, self.agent)
 
     def car(self):
         return self.yard.fleet.get(self.agent, "/agent")["devices"][0]
