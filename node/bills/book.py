@@ -9,7 +9,7 @@ import msgspec
 from peerwatt.node.bills.statement import SlotRecord
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.atomic import write_atomically
-from peerwatt.scenarios.files.checking import check_format, within
+from peerwatt.scenarios.files.checking import check_format, check_numbers, within
 
 FORMAT = 1
 DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
@@ -74,11 +74,12 @@ class Book:
         with within(f"the bills' file {day}.json"):
             try:
                 data = (self._folder / f"{day}.json").read_bytes()
-                check_format(msgspec.json.decode(data), FORMAT)
-                return msgspec.json.decode(data, type=_DayFile).slots
+                check_format(document := msgspec.json.decode(data), FORMAT)
+                check_numbers(document)
+                return msgspec.convert(document, _DayFile).slots
             except (FileNotFoundError, NotADirectoryError):
                 return []
             except OSError as error:
                 raise InputError(f"cannot be read: {error.strerror}") from None
-            except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
                 raise InputError(f"damaged ({error})") from None

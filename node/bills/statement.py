@@ -1,13 +1,14 @@
 """One slot's record, and what it comes to."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
 from peerwatt.scenarios.energy.billing import BALANCED, SlotPrices, demand_parts
 from peerwatt.scenarios.files.spreadsheet import csv_text
+from peerwatt.scenarios.schema import NonNegative
 
 ALL_MEASURED = 0.99  # of a slot
 DIGITS = 6  # enough for the parts of a month to sum to the whole within a cent
@@ -16,27 +17,27 @@ DIGITS = 6  # enough for the parts of a month to sum to the whole within a cent
 class Usage(msgspec.Struct, frozen=True):
     device: str
     power: float  # the mean over the whole slot
-    measured: float  # the part of the time so far that measurements cover
+    measured: Annotated[float, msgspec.Meta(le=1)]  # the part of the time so far that is measured
 
 
 class SiteTotal(msgspec.Struct, frozen=True):
     """The mean power of all agents together."""
 
     net: float
-    moved: float  # the sum of the devices' absolute values
+    moved: NonNegative  # the sum of the devices' absolute values
     agents: int
 
 
 class SlotRecord(msgspec.Struct, frozen=True):
     start: str  # on the site's clock
-    minutes: float
-    unit: str
+    minutes: Annotated[float, msgspec.Meta(gt=0)]
+    unit: Literal["kW", "MW"]
     buy: float
     sell: float
     network: float
     expected: float  # the price that the plan led us to expect
     demand_charge: float
-    paid_peak: float  # before this slot
+    paid_peak: NonNegative  # before this slot
     account: float = 0.0  # when that was opened; after a change of devices, a slot has two
     witnessed: bool = False  # whether the prices are those of a member that ran in this slot
     usage: list[Usage] = []

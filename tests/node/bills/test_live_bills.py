@@ -1,7 +1,6 @@
 """A live node's energy and bill by slot, on real nodes whose slots last two seconds."""
 
 import csv
-import shutil
 from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,6 +13,7 @@ from peerwatt.node.bills import statement
 from peerwatt.node.bills.book import Book
 from peerwatt.protocol.errors import InputError
 
+STORED = Path(__file__).parents[2] / "formats" / "1" / "bills" / "2026-03-29.json"
 HOURS = 2 / 3600
 FORMULA = '=HYPERLINK("x")'
 HOUSE = [4000, 1000, 9000, 2000]  # MW-sized, so that six decimals say enough of two seconds
@@ -121,11 +121,23 @@ def test_a_counter_says_what_a_car_took_and_neither_a_restart_nor_a_new_config_l
     assert float(rows(fleet, "van")[0]["energy kWh"]) == pytest.approx(0.75, abs=0.1)
 
 
-def test_a_stored_day_opens_and_a_newer_format_is_refused(tmp_path):
-    stored = Path(__file__).parents[2] / "formats" / "1" / "bills"
-    total = statement.summed(Book(stored).records("2026-03-29"))
+def test_a_stored_day_opens():
+    total = statement.summed(Book(STORED.parent).records(STORED.stem))
     assert total == pytest.approx({"energy": 1.5, "bill": 3.6, "measured": "partly"})
-    path = Path(shutil.copy(stored / "2026-03-29.json", tmp_path))
-    path.write_text(path.read_text().replace('"format":1', '"format":2'))
-    with pytest.raises(InputError, match=r"2026-03-29\.json: format: this peerwatt reads format 1"):
-        Book(tmp_path).records("2026-03-29")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"format":1', '"format":2', "format: this peerwatt reads format 1"),
+        ('"power":4.0', '"power":1e308', "power: .* too large"),
+        ('"minutes":30.0', '"minutes":-30', "damaged.*minutes"),
+        ('"moved":8.0', '"moved":-1e6', "damaged.*moved"),
+        ('"unit":"kW"', '"unit":"W"', "damaged.*unit"),
+        pytest.param('"site":null', '"site":' + "[" * 100_000, "damaged", id="nested"),
+    ],
+)
+def test_a_newer_day_or_one_that_cannot_be_true_is_refused(tmp_path, old, new, words):
+    (tmp_path / STORED.name).write_text(STORED.read_text().replace(old, new))
+    with pytest.raises(InputError, match=f"{STORED.name}: .*{words}"):
+        Book(tmp_path).records(STORED.stem)
