@@ -13,7 +13,7 @@ Log = logging.LoggerAdapter[logging.Logger]
 
 
 class Problems:
-    """A `source` has at most one problem of each `kind`."""
+    """A `source` has at most one problem of each `kind`. The pages know "stale" and "offline"."""
 
     def __init__(self, log: Log) -> None:
         self._log = log
@@ -28,7 +28,8 @@ class Problems:
             return
         words = printable(words)
         logged, at = self._logged.get(key, ("", -math.inf))
-        if (words != logged or key not in self._open) and now - at >= QUIET:
+        is_open = key in self._open and now < self._open[key][1]
+        if (words != logged or not is_open) and now - at >= QUIET:
             self._log.warning("%s: %s", printable(source), words)
             self._logged[key] = words, now
         self._open[key] = words, now + lasts
@@ -37,9 +38,9 @@ class Problems:
         self.set(source, kind, words, INCIDENT)
 
     def __iter__(self) -> Iterator[dict[str, str]]:
-        for (source, _), (words, until) in self._open.items():
+        for (source, kind), (words, until) in self._open.items():
             if time.monotonic() < until:
-                yield {"source": source, "problem": words}
+                yield {"source": source, "kind": kind, "problem": words}
 
 
 def printable(text: str) -> str:

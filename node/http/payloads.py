@@ -16,6 +16,7 @@ from peerwatt.protocol.problem import DevicePower
 from peerwatt.protocol.state import shared
 from peerwatt.scenarios.energy.estimate import bill_ahead
 from peerwatt.scenarios.energy.site import Site
+from peerwatt.scenarios.results.labels import device_labels
 
 
 def status(node: Node) -> Json:
@@ -92,10 +93,10 @@ def schedule(node: Node) -> Json | None:
         }
         keys = ("cost", "devices", "warnings", "short", "values", "flows", "bus_prices")
         shown |= {key: plan.details[key] for key in keys if key in plan.details}
-        if "devices" in shown:
+        if reports := shown.get("devices"):
+            every = zip(reports, device_labels(reports), served.devices, strict=False)
             shown["devices"] = [
-                report | {"power": power.tolist()}
-                for report, power in zip(shown["devices"], served.devices, strict=False)
+                report | {"label": label, "power": power.tolist()} for report, label, power in every
             ]
         if isinstance(site, Site):
             shown |= _slots(site, plan.window)
@@ -111,10 +112,8 @@ def schedule(node: Node) -> Json | None:
 
 
 def _stay(site: Site, window: int, device: DevicePower) -> Json:
-    hours, ends = (
-        site.public.horizon.minutes / 60,
-        {"arrive": device.arrive, "depart": device.depart},
-    )
+    hours = site.public.horizon.minutes / 60
+    ends = {"arrive": device.arrive, "depart": device.depart}
     return {key: (time - window) * hours for key, time in ends.items() if time is not None}
 
 

@@ -1,6 +1,5 @@
 """A node's HTTP routes. docs/http.md describes them."""
 
-import asyncio
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -16,22 +15,14 @@ from peerwatt.node.bills.keeper import Keeper
 from peerwatt.node.control import Control
 from peerwatt.node.http import health, payloads
 from peerwatt.node.http.metrics import metrics
-from peerwatt.node.net import http_server
 from peerwatt.node.net.security import Access
 from peerwatt.node.runtime import Node
 from peerwatt.node.web import pages
+from peerwatt.node.web.bodies import MAX_BODY, failure, read_json
 from peerwatt.protocol.errors import InputError, PeerwattError
 from peerwatt.protocol.state.ledger import Ledger
 from peerwatt.scenarios.energy import changes
 from peerwatt.scenarios.energy.readings import padded
-
-MAX_BODY = 2**20
-
-
-def _failure(kind: type[web.HTTPError], cause: str, **more: Any) -> web.HTTPError:
-    headers = {"WWW-Authenticate": "Bearer"} if kind is web.HTTPUnauthorized else None
-    text = json.dumps({"error": cause} | more) + "\n"
-    return kind(text=text, content_type="application/json", headers=headers)
 
 
 def _reply(body: Any) -> web.Response:
@@ -47,7 +38,7 @@ async def _explaining(request: web.Request, handler: Handler) -> web.StreamRespo
     try:
         return await handler(request)
     except PeerwattError as error:
-        raise _failure(web.HTTPUnprocessableEntity, str(error)) from None
+        raise failure(web.HTTPUnprocessableEntity, str(error)) from None
 
 
 @contextmanager
@@ -56,7 +47,7 @@ def _storing() -> Iterator[None]:
         yield
     except OSError as error:
         cause = f"not stored, so not applied: {error.strerror}"
-        raise _failure(web.HTTPInsufficientStorage, cause) from None
+        raise failure(web.HTTPInsufficientStorage, cause) from None
 
 
 class Routes:
@@ -103,7 +94,7 @@ class Routes:
 
     async def _ready(self, request: web.Request) -> web.Response:
         if self._node.agent.ledger.plan is None:
-            raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet")
+            raise failure(web.HTTPServiceUnavailable, "no plan has been agreed yet")
         return _reply({"ready": True})
 
     async def _metrics(self, request: web.Request) -> web.Response:
@@ -114,7 +105,7 @@ class Routes:
         self._require_for_plans(request)
         shown = payloads.schedule(self._node) or {}
         if "power" not in shown:
-            raise _failure(web.HTTPServiceUnavailable, "no plan has been agreed yet", **shown)
+            raise failure(web.HTTPServiceUnavailable, "no plan has been agreed yet", **shown)
         return _reply(shown)
 
     async def _bills(self, request: web.Request) -> web.Response:
@@ -126,7 +117,7 @@ class Routes:
         keeper, day = self._filed(request), request.match_info["day"]
         day = keeper.today if day == "today" else day
         if not (records := keeper.book.records(day)):
-            raise _failure(web.HTTPNotFound, f"there is no record of {day}; /bills lists the days")
+            raise failure(web.HTTPNotFound, f"there is no record of {day}; /bills lists the days")
         saved_as = f'attachment; filename="{self._node.id}-{day}.csv"'
         return web.Response(
             text=statement.as_csv(self._node.id, records),
@@ -135,14 +126,14 @@ class Routes:
         )
 
     def _filed(self, request: web.Request) -> Keeper:
-        self._require(request, self._access.owner, "this node's")
+        self._require_owner(request)
         if not self._keeper:
-            raise _failure(web.HTTPNotFound, "only a node on a rolling horizon keeps its bills")
+            raise failure(web.HTTPNotFound, "only a node on a rolling horizon keeps its bills")
         self._keeper.file()
         return self._keeper
 
     async def _agent(self, request: web.Request) -> web.Response:
-        self._require(request, self._access.owner, "this node's")
+        self._require_owner(request)
         agent = self._node.agent
         own = agent.current(time.time()).own
         devices = own.get("devices", [])
@@ -155,8 +146,8 @@ class Routes:
         )
 
     async def _change_agent(self, request: web.Request) -> web.Response:
-        self._require(request, self._access.owner, "this node's")
-        body = await _body(request)
+        self._require_owner(request)
+        body = await read_json(request)
         with _storing():
             return _reply({"epoch": await self._control.change_device(body)})
 
@@ -170,9 +161,9 @@ class Routes:
         self, request: web.Request, source: str, take: Callable[[Any], int]
     ) -> web.Response:
         """A program that posts readings seldom reads our answers, so a refusal is logged too."""
-        self._require(request, self._access.owner, "this node's")
+        self._require_owner(request)
         try:
-            return _reply({"epoch": take(await _body(request))})
+            return _reply({"epoch": take(await read_json(request))})
         except (InputError, web.HTTPBadRequest) as error:
             cause = error if isinstance(error, InputError) else "it is not JSON"
             self._node.problems.incident(source, "posted", f"a reading was refused: {cause}")
@@ -180,13 +171,13 @@ class Routes:
 
     async def _change_grid(self, request: web.Request) -> web.Response:
         self._require(request, self._access.operator, "the operator's")
-        body, me = await _body(request), self._node.id
+        body, me = await read_json(request), self._node.id
         return self._change(
             lambda ledger: changes.change_grid(self._owner, ledger, body, me, time.time())
         )
 
     async def _change_membership(self, request: web.Request) -> web.Response:
-        self._require(request, self._access.owner, "this node's")
+        self._require_owner(request)
         me, leave = self._node.id, request.match_info["move"] == "leave"
         return self._change(
             lambda ledger: changes.change_membership(self._owner, ledger, me, leave, time.time())
@@ -198,26 +189,13 @@ class Routes:
 
     def _require_for_plans(self, request: web.Request) -> None:
         if not self._access.public:
-            self._require(request, self._access.owner, "this node's")
+            self._require_owner(request)
+
+    def _require_owner(self, request: web.Request) -> None:
+        self._require(request, self._access.owner, "this node's")
 
     def _require(self, request: web.Request, digest: str | None, whose: str) -> None:
         if not self._access.grants(digest, request.headers.get("Authorization", "")):
-            raise _failure(
+            raise failure(
                 web.HTTPUnauthorized, f"this needs 'Authorization: Bearer' with {whose} token"
             )
-
-
-async def _body(request: web.Request) -> Any:
-    try:
-        async with asyncio.timeout(http_server.TIMEOUT):
-            return json.loads(await request.read())
-    except web.HTTPRequestEntityTooLarge as error:
-        error.text = json.dumps({"error": f"the body is over the size of {MAX_BODY} bytes"}) + "\n"
-        error.content_type = "application/json"
-        raise
-    except TimeoutError:
-        raise _failure(web.HTTPRequestTimeout, "the body did not arrive in time") from None
-    except web.RequestPayloadError:
-        raise _failure(web.HTTPBadRequest, "the body is not encoded as its headers say") from None
-    except (ValueError, RecursionError) as error:
-        raise _failure(web.HTTPBadRequest, f"the body is not JSON: {error}") from None

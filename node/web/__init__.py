@@ -1,1 +1,1 @@
-"""The pages: a node's own, the whole network's, and the report. All are read-only."""
+"""The pages: a node's own, the whole network's, and the report."""

@@ -13,6 +13,7 @@ from peerwatt.node.config import format_address
 from peerwatt.node.net.http_server import HttpServer
 from peerwatt.node.net.listener import bind
 from peerwatt.node.web import pages
+from peerwatt.node.web.bodies import MAX_BODY, read_body
 from peerwatt.node.web.snapshot import snapshot
 from peerwatt.node.web.watcher import Watcher
 
@@ -51,10 +52,10 @@ async def _serve(watcher: Watcher, server: socket.socket, stop: asyncio.Event) -
         """The watcher holds no operator's token. It passes on the one that the page sends."""
         if not (authorization := request.headers.get("Authorization", "")).isprintable():
             authorization = ""
-        code, body = await watcher.change_grid(await request.read(), authorization)
+        code, body = await watcher.change_grid(await read_body(request), authorization)
         return web.Response(status=code, body=body, content_type="application/json")
 
-    app = web.Application()
+    app = web.Application(client_max_size=MAX_BODY)
     app.add_routes(pages.routes("network", "network", {}))
     app.add_routes([web.get("/network", network), web.get("/nodes", nodes)])
     app.add_routes([web.patch("/grid", change_grid)])

@@ -63,10 +63,8 @@ def _node(node: Watched) -> Json:
 
 def _rows(name: str, schedule: ScheduleReply) -> list[Json]:
     """One for each device, with the power rounded, as there may be thousands."""
-    labels, several = (
-        device_labels(msgspec.to_builtins(schedule.devices)),
-        len(schedule.devices) > 1,
-    )
+    labels = device_labels(msgspec.to_builtins(schedule.devices))
+    several = len(labels) > 1
     return [
         {
             "agent": name,

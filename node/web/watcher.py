@@ -14,7 +14,14 @@ import msgspec
 import networkx as nx
 
 from peerwatt.node.net.client import explain
-from peerwatt.node.net.replies import GridReply, LimitsReply, ScheduleReply, StatusReply, TraceReply
+from peerwatt.node.net.replies import (
+    GridReply,
+    LimitsReply,
+    ProblemReply,
+    ScheduleReply,
+    StatusReply,
+    TraceReply,
+)
 
 TIMEOUT = 10.0  # seconds for one reply
 PAUSE = 1.0  # seconds between two readings of a node, at least
@@ -30,6 +37,14 @@ T = TypeVar("T")
 
 class _NoReplyError(Exception):
     pass
+
+
+class _KindedProblem(ProblemReply):
+    kind: str = ""
+
+
+class _KindedStatus(StatusReply):
+    problems: list[_KindedProblem] = []  # type: ignore[assignment]  # noqa: RUF012
 
 
 @dataclass
@@ -182,7 +197,7 @@ class Watcher:
 
     async def _read(self, node: Watched) -> None:
         try:
-            status = await self._get(node, "status", StatusReply)
+            status = await self._get(node, "status", _KindedStatus)
             self._identify(node, status.id)
         except _NoReplyError as error:
             node.problem = str(error)

@@ -18,14 +18,11 @@ function meterAlert({ meter, age }) {
 }
 
 // The alert about a stale meter says more than its entry among the problems.
-const deviceProblems = (problems) =>
-  problems.filter((each) => !each.problem.includes("is stale or missing"));
+const deviceProblems = (problems) => problems.filter((each) => each.kind !== "stale");
 
-function problemAlert({ source, problem }) {
-  const [, rest] = problem.match(/^it is not connected(.*)/) ?? [];
-  if (rest == null) return ["warn", sentence(source).replace(/\.$/, ":"), `${problem}.`];
-  const reserved = rest && "It follows what it was last told, and that power stays reserved.";
-  return ["bad", sentence(`${source} is offline`), reserved];
+function problemAlert({ source, kind, problem }) {
+  if (kind === "offline") return ["bad", sentence(`${source} is offline`), sentence(problem)];
+  return ["warn", sentence(source).replace(/\.$/, ":"), `${problem}.`];
 }
 
 // For a state that the other alerts do not explain.

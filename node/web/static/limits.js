@@ -98,8 +98,6 @@ function limitsPanel() {
   return element;
 }
 
-const slotsOf = (grid) => ({ ...grid, start: grid.times?.[0], slots: grid.price.length });
-
 function limitForm() {
   const which = field("Limit", el("select"));
   const size = field("New size", numberInput());

@@ -86,20 +86,13 @@ function linkRow({ id, connected, round_trip: seconds, direction }) {
   return [id, state, trip, DIRECTIONS[direction]];
 }
 
-const hasTwin = (device, all) => all.some((each) => each !== device && each.model === device.model);
-
-function devicesOf(own) {
-  return (own.devices ?? []).map((device, k, all) => [
-    device.name ?? (hasTwin(device, all) ? `${device.model} ${k + 1}` : device.model),
-    device,
-  ]);
-}
+const devicesOf = (own) => (own.devices ?? []).map((device) => [device.label, device]);
 
 // This node's schedule, in the form that plan.js draws.
 function planOf(status, grid, own) {
   const plan = {
     unit: own.unit,
-    time: { ...own, start: own.times?.[0], slots: own.power.length, now: grid.now },
+    time: { ...slotsOf(own), now: grid.now },
     bands: [{ name: status.id, power: own.power, colour: colour("blue") }],
     price: own.price,
     grid,

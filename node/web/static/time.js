@@ -23,6 +23,9 @@ function elapsed(minutes) {
   );
 }
 
+// What `timeline` takes, from the reply of /grid or /schedule.
+const slotsOf = (reply) => ({ ...reply, start: reply.times?.[0], slots: reply.price.length });
+
 // The slots' edges, an axis for them, and the words for any time along it.
 function timeline({ start, minutes, slots, timezone, now }) {
   const clock = start ? wallClock(start, minutes, timezone) : stopwatch(minutes);

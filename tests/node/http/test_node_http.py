@@ -11,8 +11,10 @@ import pytest
 from fleet import car, depot, until
 from prometheus_client.parser import text_string_to_metric_families
 
-from peerwatt.node.http import routes
 from peerwatt.node.net import http_server
+from peerwatt.node.web.bodies import MAX_BODY
+from peerwatt.node.web.server import network_view
+from peerwatt.node.web.watcher import Watcher
 
 HOUSE = {
     "id": "house",
@@ -112,9 +114,10 @@ def test_a_bad_change_is_refused_with_its_cause_and_changes_nothing(agreed):
         ('{"model": "other.py:model"}', 422, "only in the node's config"),
         ('{"max_power": {"csv": "token", "column": 1}}', 422, "only in the node's config"),
         ("[1]", 422, "expected a JSON object"),
+        (r'{"depart": "\ud800"}', 400, "not JSON"),
         ("{energy", 400, "not JSON"),
         ("[" * 100_000, 400, "not JSON"),
-        (" " * (routes.MAX_BODY + 1), 413, "size"),
+        (" " * (MAX_BODY + 1), 413, "size"),
     ):
         answer = agreed.fetch("ann", "PATCH", "/agent", body, agreed.token("ann"))
         assert answer[0] == code and cause in json.loads(answer[1])["error"], (body[:50], answer)
@@ -132,6 +135,8 @@ def test_a_change_finds_its_device_or_asks_which(fleet):
     devices = [load | {"power": [2, 2, 1, 1]}, left, right | {"energy": 5}]
     assert fleet.get("house", "/agent")["devices"] == devices
     fleet.reaches_optimum(depot(agent=[car("ann", 10), HOUSE | {"device": devices}]), epoch)
+    labels = [each["label"] for each in fleet.get("house", "/schedule")["devices"]]
+    assert labels == ["load", "left", "right"]
 
 
 def test_changes_made_everywhere_at_once_settle_into_one_plan(agreed):
@@ -207,6 +212,8 @@ def test_a_client_that_never_finishes_its_request_is_dropped(fleet, monkeypatch)
 def test_a_body_that_is_not_the_gzip_that_it_claims_is_refused(agreed):
     host, _, port = agreed.hosts["ann"]
     headers = {"Authorization": f"Bearer {agreed.token('ann')}", "Content-Encoding": "gzip"}
-    with closing(http.client.HTTPConnection(host, port, timeout=60)) as client:
-        client.request("PATCH", "/agent", '{"energy": 1}', headers)
-        assert client.getresponse().status == 400
+    with network_view(Watcher([])) as view:
+        for server, path in (f"{host}:{port}", "/agent"), (view.removeprefix("http://"), "/grid"):
+            with closing(http.client.HTTPConnection(server, timeout=60)) as client:
+                client.request("PATCH", path, '{"energy": 1}', headers)
+                assert client.getresponse().status == 400

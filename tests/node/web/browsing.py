@@ -4,7 +4,6 @@ import os
 import queue
 import subprocess
 import threading
-import time
 from contextlib import contextmanager, suppress
 
 import needs
@@ -72,14 +71,6 @@ def all_tables_fit(page):
     return page.locator(".table").evaluate_all(
         "all => all.every(t => t.scrollWidth <= t.clientWidth)"
     )
-
-
-def until(probe):
-    deadline = time.monotonic() + PATIENCE
-    while not (found := probe()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.1)
-    return found
 
 
 class Running:

@@ -5,28 +5,13 @@ import re
 import urllib.request
 
 import pytest
-from browsing import (
-    Running,
-    card,
-    chromium,
-    fits_its_width,
-    open_page,
-    panel,
-    shows_no_markup,
-    traces,
-    until,
-)
+from browsing import Running, card, fits_its_width, open_page, panel, shows_no_markup, traces
+from fleet import until
 from kit import car, command, document
 from page_cases import CASES, MARKUP, PRICES
 from playwright.sync_api import expect
 
 DESK = {"width": 1280, "height": 1600}  # all of the page is in reach of the mouse
-
-
-@pytest.fixture
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def kept(tmp_path, scenario, *options):

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 from kit import ROOM, amend, car, document, measure, simulator_of
+from page_cases import load
 
 from peerwatt.node.web.outlook import Outlook
 from peerwatt.protocol.live.standing import standings
@@ -29,10 +30,6 @@ def said(simulator, name="own", settle=True):
     )
     (device,) = outlook.shown()["devices"]
     return {key: device[key]["value"] for key in ("now", "next", "goal", "cost") if device.get(key)}
-
-
-def load(power):
-    return {"model": "load", "power": power}
 
 
 def test_a_car_that_will_be_ready():
@@ -97,3 +94,8 @@ def test_a_car_that_is_unplugged_during_the_first_epoch_gives_up_its_share():
     measure(simulator, "own", {"plugged": False})
     assert said(simulator) == {"now": "Not plugged in", "next": "No change is planned"}
     assert said(simulator, "other")["cost"] == "2.10"
+
+
+@pytest.mark.parametrize("depart", [1e9, "9999-12-31T23:59:59-23:00"])
+def test_a_departure_beyond_any_date_is_still_shown(depart):
+    assert said(site({"own": car(5, depart=depart), "house": load(1)}))["goal"].startswith("5 kWh")

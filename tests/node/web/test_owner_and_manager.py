@@ -4,16 +4,8 @@ import re
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from browsing import (
-    PHONE,
-    all_tables_fit,
-    chromium,
-    fits_its_width,
-    open_page,
-    panel,
-    traces,
-    until,
-)
+from browsing import PHONE, all_tables_fit, fits_its_width, open_page, panel, traces
+from fleet import until
 from kit import car, document
 from playwright.sync_api import expect
 
@@ -25,12 +17,6 @@ SIZES = [
     pytest.param({"width": 1280, "height": 800}, id="desk", marks=pytest.mark.slow),
 ]
 MAX_TABS = 150
-
-
-@pytest.fixture
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def start(fleet, rolling=True, **grid):

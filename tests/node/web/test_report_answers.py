@@ -10,6 +10,7 @@ from peerwatt.node.web.report import content
 from peerwatt.node.web.wording import at_most, figure, money, unit_price, when
 from peerwatt.scenarios import loading
 from peerwatt.scenarios.results import central
+from peerwatt.scenarios.results.baseline import acting_alone
 from peerwatt.scenarios.results.fields import HorizonResult
 
 
@@ -39,8 +40,6 @@ def test_alone_is_billed_at_the_export_price_and_for_its_own_costs():
 
 
 def test_alone_plans_the_window_that_a_rolling_run_did():
-    from peerwatt.scenarios.results.baseline import acting_alone
-
     horizon = {"slots": 4, "minutes": 60, "start": "2020-01-01T00:00:00Z", "rolling": True}
     scenario = document({"a": load([1, 2, 3, 4]), "b": load(0)}, horizon=horizon)
     result, _ = solved(scenario)

@@ -10,6 +10,7 @@ from kit import bundled_document, command
 from page_cases import CASES, saved, solved
 
 from peerwatt.node.commands import saving
+from peerwatt.node.commands.report import report
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.results.fields import AgentResult
 from peerwatt.scenarios.results.stacking import COLOURS, layers
@@ -75,8 +76,6 @@ def test_the_command_refuses_a_cut_file_without_a_traceback(folder):
 
 
 def test_the_command_says_what_writes_a_missing_result_and_spares_a_saved_one(folder):
-    from peerwatt.node.commands.report import report
-
     with pytest.raises(InputError, match="run --out"):
         report(folder / "elsewhere")
     with pytest.raises(InputError, match=r"must end in \.html"):

@@ -2,16 +2,17 @@
 
 import asyncio
 import json
-import socket
 import urllib.request
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack
 
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
-from browsing import PATIENCE, Running, chromium, open_page, panel, traces, until
+from browsing import PATIENCE, Running, chromium, open_page, panel, traces
+from fleet import free_port, until
 from kit import command
 from page_cases import depot
+from playwright.sync_api import expect
 
 from peerwatt.node.web import targets
 from peerwatt.node.web.snapshot import snapshot
@@ -82,6 +83,14 @@ async def test_links_are_joined_from_both_ends_and_strangers_are_marked():
     assert {method for _, method, _ in watching.requests} == {"GET"}
 
 
+async def test_a_problem_reaches_the_page_with_its_kind():
+    replies = stand_in("a")
+    replies["status"]["problems"] = [{"source": "meter", "kind": "stale", "problem": "it is old"}]
+    async with Watching() as watching:
+        await watching.start(replies)
+        assert (await watching.seen())["nodes"][0]["problems"][0].kind == "stale"
+
+
 async def test_a_new_plan_is_fetched_and_one_for_other_slots_is_left_out():
     changing = stand_in("a")
     async with Watching() as watching:
@@ -137,17 +146,9 @@ def test_arguments_are_checked(tmp_path):
             attempt()
 
 
-def free_ports(count):
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in held]
-
-
 @pytest.mark.slow
 def test_private_nodes_behind_https_need_their_tokens_and_their_authority(tmp_path):
-    from playwright.sync_api import expect
-
-    names, ports, out = ["car-1", "car-2"], free_ports(4), tmp_path / "site"
+    names, ports, out = ["car-1", "car-2"], [free_port() for _ in range(4)], tmp_path / "site"
     (tmp_path / "depot.json").write_text(json.dumps(depot()))
     lines = [f"{name} 127.0.0.1 {ports[k]} {ports[k + 2]}\n" for k, name in enumerate(names)]
     (tmp_path / "hosts").write_text("".join(lines))
