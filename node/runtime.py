@@ -90,10 +90,13 @@ class Node:
             work, self._held = None, work  # alone, it would otherwise plan on without storing
         for peer, reason in hangups:
             self.links.hang_up(peer, reason)
+        joined: dict[str, bytes] = {}  # each write costs a system call and a packet
         for peer, frame in frames:
+            joined[peer] = joined[peer] + frame if peer in joined else frame
+        for peer, data in joined.items():
             if connection := connections.get(peer):
-                connection.transport.write(frame)
-                self.bytes_sent += len(frame)
+                connection.transport.write(data)
+                self.bytes_sent += len(data)
         if work:
             if self._solving:
                 self._solving.cancel()  # a view that has ended needs no answer
@@ -107,7 +110,8 @@ class Node:
             self.review_meters()
             for event in self.followers:
                 event.set()
-        if (shown := (agent.epoch, agent.progress.state, agent.progress.finished)) != self._shown:
+        progress = agent.progress
+        if (shown := (agent.epoch, progress.state, progress.finished)) != self._shown:
             self._shown = shown
             self._show()
 

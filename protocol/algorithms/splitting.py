@@ -108,19 +108,18 @@ class Splitting(Method):
     def moves(self) -> Vector:
         """By row, the squared moves of the transfers and of the prices since the restart."""
         price, transfer = self.split()
-        moved = (
-            (transfer - self.transfer) ** 2 / self.shape,
-            (price - self.link_price) ** 2 * self.shape,
-        )
-        return np.array(moved) if price.ndim == 1 else np.array(moved).sum(axis=1)
+        moved = np.square([transfer - self.transfer, price - self.link_price])
+        moved[0] /= self.shape
+        moved[1] *= self.shape
+        return moved if price.ndim == 1 else moved.sum(axis=1)
 
     def signals(self) -> Vector:
         shared = self.context.coupling.size
         if not self.t:  # a check has set out in the round of a restart; `steer` will skip it
             return np.zeros(5 + 2 * shared)
         moves = self.moves()
-        totals = self._move(), self._first_move, *moves.sum(axis=1), moves.shape[1]
-        return np.append(totals, moves[:, moves.shape[1] - shared :])
+        totals = self._move(), self._first_move, *moves.sum(axis=1).tolist(), moves.shape[1]
+        return np.concatenate([totals, moves[:, moves.shape[1] - shared :].ravel()])
 
     def steer(self, signals: Vector, round: int) -> Vector:
         if round <= self._restarted:  # these signals are from before a restart that we ordered

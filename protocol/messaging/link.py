@@ -65,7 +65,7 @@ class Link:
             self._outbox.append((self.id, wire.encode(message)))
 
     def send(self, kind: int, values: bytes) -> None:
-        frame = wire.encode_data(self.sent, kind, values)
+        frame = wire.encode(wire.Data(self.sent, kind, values))
         self.sent += 1
         self._kept.append(frame)
         if self.synced:

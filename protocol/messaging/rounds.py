@@ -62,27 +62,25 @@ class Net:
 
     def receive(self, links: Sequence[Link], kind: int, sizes: Sequence[int]) -> Steps[Vector]:
         """One message from each link, joined into one read-only vector."""
-        missing = self.missing
         while True:
-            for link in links:
-                if not link.inbox:
-                    missing.add(link.id)
-            if missing:
-                yield None
             parts = []
             for link, size in zip(links, sizes):  # noqa: B905 (`strict` is slow, and this is hot)
-                if link.inbox:  # a new connection may have emptied it again
-                    _, their_kind, values = link.inbox[0]
-                    if their_kind == kind and len(values) == 8 * size:
-                        parts.append(values)
-                    elif their_kind == CHECK and self._expects_check(link, values):
-                        link.checks.append(values)
+                while inbox := link.inbox:
+                    data = inbox[0]
+                    if data.kind == kind and len(data.values) == 8 * size:
+                        parts.append(data.values)
+                        break
+                    if data.kind == CHECK and self._expects_check(link, data.values):
+                        link.checks.append(data.values)
                         link.consumed += 1
-                        link.inbox.popleft()
+                        inbox.popleft()
                     else:
                         self._reject(link, f"expected {size} numbers of kind {kind}")
+                else:
+                    self.missing.add(link.id)
             if len(parts) == len(links):
                 break
+            yield None
         for link in links:
             link.consumed += 1
             link.inbox.popleft()

@@ -8,6 +8,7 @@ import struct
 from typing import Any, NamedTuple
 
 import msgpack
+import msgspec
 
 from peerwatt.protocol.errors import PeerError
 
@@ -51,7 +52,9 @@ class Open(NamedTuple):
     shared: dict[str, Any]
 
 
-class Data(NamedTuple):
+class Data(msgspec.Struct, tag=4, array_like=True, forbid_unknown_fields=True, gc=False):
+    """Nearly every frame is one, so msgspec reads and checks it in one call."""
+
     sequence: int
     kind: int
     values: bytes
@@ -90,9 +93,9 @@ _LAYOUTS: tuple[tuple[Any, list[type]], ...] = (
     (News, [dict]),
 )
 _CODES = {kind: code for code, (kind, _) in enumerate(_LAYOUTS)}
-_DATA = _CODES[Data]
 _LENGTH = struct.Struct(">I")
 _pack = msgpack.Packer().pack
+_pack_data, _unpack_data = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Data).decode
 
 
 def tame(values: bytes) -> bool:
@@ -101,31 +104,28 @@ def tame(values: bytes) -> bool:
 
 
 def encode(message: Message) -> bytes:
-    payload: bytes = _pack((_CODES[type(message)], *message))
-    return _LENGTH.pack(len(payload)) + payload
-
-
-def encode_data(sequence: int, kind: int, values: bytes) -> bytes:
-    """`encode(Data(…))`, for the hot path."""
-    payload: bytes = _pack((_DATA, sequence, kind, values))
+    if isinstance(message, Data):
+        payload = _pack_data(message)
+    else:
+        payload = _pack((_CODES[type(message)], *message))
     return _LENGTH.pack(len(payload)) + payload
 
 
 def decode(payload: bytes) -> Message:
     try:
+        data = _unpack_data(payload)
+    except msgspec.DecodeError:
+        return _rare_message(payload)
+    if tame(data.values) or data.kind == RECORD:
+        return data
+    raise PeerError("a data message holds numbers that are not finite")
+
+
+def _rare_message(payload: bytes) -> Message:
+    try:
         fields = msgpack.unpackb(payload)
     except Exception as error:  # msgpack promises no narrower base for what it raises
         raise PeerError(f"a frame is not msgpack ({type(error).__name__})") from None
-    if type(fields) is list and len(fields) == 4 and fields[0] == _DATA:
-        code, sequence, kind, values = fields
-        if type(code) is type(sequence) is type(kind) is int and type(values) is bytes:
-            if tame(values) or kind == RECORD:
-                return tuple.__new__(Data, (sequence, kind, values))
-            raise PeerError("a data message holds numbers that are not finite")
-    return _rare_message(fields)
-
-
-def _rare_message(fields: Any) -> Message:
     if type(fields) is not list or not fields or type(fields[0]) is not int:
         raise PeerError("a frame is not an array that starts with a message type")
     code = fields.pop(0)
@@ -136,7 +136,7 @@ def _rare_message(fields: Any) -> Message:
     if kind is Hello and fields[:1] == [MAGIC] and fields[1:2] != [VERSION]:
         theirs = repr(fields[1:2])[1:-1][:20]
         raise PeerError(f"other version: one end speaks protocol {theirs}, the other {VERSION}")
-    if list(map(type, fields)) != types:
+    if kind is Data or list(map(type, fields)) != types:
         raise PeerError(f"a {kind.__name__.lower()} message has the wrong shape")
     message: Message = kind(*fields)
     return message

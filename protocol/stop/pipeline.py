@@ -22,8 +22,8 @@ import numpy as np
 from peerwatt.protocol.messaging.rounds import CHECK, Steps
 from peerwatt.protocol.problem import NOTHING, Point, Vector
 from peerwatt.protocol.stop.certificate import DIRECTIONS, Assessment
-from peerwatt.protocol.stop.rule import ASKS, StopRule
-from peerwatt.protocol.stop.verdict import Verdict
+from peerwatt.protocol.stop.rule import StopRule
+from peerwatt.protocol.stop.verdict import ASKS, Verdict, read_answer
 
 EVERY = 5  # rounds; a check no longer costs delays, but it does cost each agent a solve
 
@@ -55,19 +55,23 @@ class Pipeline:
         if first_price.size and np.isfinite(bound := -context.coupling.conjugate(first_price)):
             self._hint = np.pad(first_price, (0, DIRECTIONS * first_price.size))
             self._hinted = self._hinted._replace(bound=bound)
-        self._answer_size = Verdict.SIZE + ASKS + rule.method.orders + rule.certificate.hint_size
+        self._hint_starts = Verdict.SIZE + ASKS + rule.method.orders
+        self._answer_size = self._hint_starts + rule.certificate.hint_size
 
     def run(self) -> Steps[str]:
         """Returns the final status, or "" if `max_rounds` leaves no time for another check."""
         rule, lag, status = self._rule, 2 * self._height, ""
-        while not status and (self._flights or self._has_time(rule.round + EVERY)):
+        last_launch = rule.context.settings.max_rounds - lag - 1
+        carried_at = self._height - self._tree.depth, self._height + self._tree.depth
+        while not status and (self._flights or rule.round + EVERY <= last_launch):
             yield from rule.step()
             for flight in self._flights.copy():
-                self._carry(flight, rule.round - flight.round)
-                if rule.round == flight.round + lag and (status := self._land(flight)):
+                if (age := rule.round - flight.round) in carried_at:
+                    self._carry(flight, age)
+                if age == lag and (status := self._land(flight)):
                     break
             else:
-                if rule.round % EVERY == 0 and self._has_time(rule.round):
+                if rule.round % EVERY == 0 and rule.round <= last_launch:
                     yield from self._launch()
         # Nothing is sent in the last round, so all later checks have arrived, and can be dropped.
         for link in self._net.links:
@@ -75,14 +79,11 @@ class Pipeline:
         self._net.check_sizes = ()
         return status
 
-    def _has_time(self, round: int) -> bool:
-        return round + 2 * self._height < self._rule.context.settings.max_rounds
-
     def _launch(self) -> Steps[None]:
         rule = self._rule
         ours = yield from rule.our_sums()
         minima = yield from self._net.solve(rule.minima, self._hint, self._proving)
-        sums = np.append(minima, ours.sums)
+        sums = np.concatenate([minima, ours.sums])
         self._net.check_sizes = (sums.size, self._answer_size)
         flight = _Flight(rule.round, ours.point, self._hint, self._hinted, sums, self._tree.sent())
         self._flights.append(flight)
@@ -119,10 +120,10 @@ class Pipeline:
         rule = self._rule
         self._flights.remove(flight)
         self._tree.acknowledge(flight.sent)
-        ends = np.cumsum([Verdict.SIZE, ASKS, rule.method.orders])
-        packed, (_, proving), orders, self._hint = np.split(flight.answer, ends)
-        self._proving, self._hinted = bool(proving), flight.assessment or self._hinted
-        status = rule.apply(Verdict.unpacked(packed), orders, flight.point, flight.hint)
+        verdict, _, self._proving, orders = read_answer(flight.answer[: self._hint_starts])
+        self._hint = flight.answer[self._hint_starts :]
+        self._hinted = flight.assessment or self._hinted
+        status = rule.apply(verdict, orders, flight.point, flight.hint)
         if status == "converged":
             rule.totals = self._hint[: 2 * rule.context.coupling.size]
         return status

@@ -61,10 +61,9 @@ from peerwatt.protocol.stop.consensus import ConsensusCertificate
 from peerwatt.protocol.stop.coupled import CoupledCertificate
 from peerwatt.protocol.stop.decider import Decider
 from peerwatt.protocol.stop.lines import LineCertificate
-from peerwatt.protocol.stop.verdict import Verdict
+from peerwatt.protocol.stop.verdict import ASKS, Verdict, read_answer
 
 CHECK_EVERY = 10  # a check costs about as many hops as this many rounds
-ASKS = 2  # whether the root wants a bound, and a proof
 
 _CERTIFICATES: dict[str, type[Certificate]] = {
     "coupled": CoupledCertificate,
@@ -113,9 +112,8 @@ class StopRule:
         estimate = yield from (self.method.average if self._averaged else self.method.estimate)()
         ours = yield from self.certificate.local_sums(estimate)
         self._certified = ours.sums.size
-        return ours._replace(
-            sums=np.concatenate([ours.sums, [self._waiting()], self.method.signals()])
-        )
+        sums = np.concatenate([ours.sums, [float(self._waiting())], self.method.signals()])
+        return LocalSums(ours.point, sums, ours.maxima)
 
     def consider(self, sums: Vector, maxima: Vector, round: int) -> tuple[Assessment, Vector]:
         """At the root: the state of the network; and whether to bound, to prove, and the orders."""
@@ -127,12 +125,12 @@ class StopRule:
 
     def minima(self, hint: Vector, proving: bool) -> Vector:
         """Our part of the lower bound, and then of each proof of infeasibility."""
-        certificate, minima = self.certificate, np.full(1 + DIRECTIONS, NO_BOUND)
+        certificate, minima = self.certificate, [NO_BOUND] * (1 + DIRECTIONS)
         if hint.size:
             minima[0] = certificate.bound(hint)
         if proving:
             minima[1:] = [certificate.local.min_along(v) for v in certificate.directions(hint)]
-        return minima.clip(NO_BOUND)
+        return np.maximum(minima, NO_BOUND)
 
     def apply(self, verdict: Verdict, orders: Vector, point: Point, hint: Vector) -> str:
         """`point` is the plan that was checked, and `hint` that of its bound, if it had one."""
@@ -142,12 +140,11 @@ class StopRule:
             self.price = self.certificate.prices(hint)
         # A check is shown at the round in which it takes effect.
         offset = self._progress.round - verdict.now.round
-        now, best = (
-            each._replace(round=each.round + offset) for each in (verdict.now, verdict.best)
-        )
+        now = Check(verdict.now.round + offset, *verdict.now[1:])
+        best = Check(verdict.best.round + offset, *verdict.best[1:]) if verdict.status else now
         if verdict.status or not self._averaged:  # the trace shows the method's own iterates
             self._progress.trace.append(now)
-        self._progress.latest = best if verdict.status else now
+        self._progress.latest = best
         self._progress.size = verdict.size
         if verdict.status in ("converged", "hurried"):
             self.method.settle(self.price)
@@ -165,22 +162,22 @@ class StopRule:
         tree, decider = self.context.tree, self.decider
         ours = yield from self.our_sums()
         sums, maxima = yield from tree.gather(ours.sums, ours.maxima)
-        answer = hint = totals = NOTHING
+        answer = packed = hint = totals = NOTHING
         if decider:
             assessment, answer = self.consider(sums, maxima, self.round)
             answer = np.append(decider.verdict().packed(), answer)
         answer = yield from tree.scatter(answer, Verdict.SIZE + ASKS + self.method.orders)
-        packed, (bounding, proving), orders = np.split(answer, [Verdict.SIZE, Verdict.SIZE + ASKS])
+        verdict, bounding, proving, orders = read_answer(answer)
         if bounding:
             hint = assessment.hint if decider else NOTHING
             hint = yield from tree.scatter(hint, self.certificate.hint_size)
-            minima = yield from self.context.net.solve(self.minima, hint, bool(proving))
+            minima = yield from self.context.net.solve(self.minima, hint, proving)
             minima, _ = yield from tree.gather(minima)
             if decider:
                 packed = decider.decide(minima[0], minima[1:], assessment).packed()
                 totals = assessment.totals
-            packed = yield from tree.scatter(packed, Verdict.SIZE)
-        status = self.apply(Verdict.unpacked(packed), orders, ours.point, hint)
+            verdict = Verdict.unpacked((yield from tree.scatter(packed, Verdict.SIZE)))
+        status = self.apply(verdict, orders, ours.point, hint)
         if status == "converged" and self.context.task.form == "coupled":
             self.totals = yield from tree.scatter(totals, 2 * self.context.coupling.size)
         return status

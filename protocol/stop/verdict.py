@@ -1,7 +1,6 @@
 """The root's decision at a check, and its form on the wire."""
 
-from dataclasses import dataclass
-
+import msgspec
 import numpy as np
 
 from peerwatt.protocol.problem import Vector
@@ -9,10 +8,10 @@ from peerwatt.protocol.progress import Check
 
 STATUSES = ("", "converged", "infeasible", "not-converged", "hurried")  # the last: see `PATIENCE`
 _NO_GAP = -1.0  # the wire carries only numbers, and no gap is negative
+ASKS = 2  # after a verdict: whether the root wants a bound, and a proof
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(msgspec.Struct, frozen=True):
     status: str  # "" to go on
     now: Check
     best: Check  # of the best plan so far
@@ -35,10 +34,18 @@ class Verdict:
     @classmethod
     def unpacked(cls, values: Vector) -> "Verdict":
         status, _, better_bound, proof, shortfall, *checks, size = values.tolist()
-        now, best = (
-            Check(int(round), objective, None if gap == _NO_GAP else gap, violation)
-            for round, objective, gap, violation in np.reshape(checks, (2, -1)).tolist()
-        )
+        now, best = _check(*checks[:4]), _check(*checks[4:])
         return cls(
             STATUSES[int(status)], now, best, bool(better_bound), int(proof), shortfall, size
         )
+
+
+def read_answer(answer: Vector) -> tuple[Verdict, bool, bool, Vector]:
+    """The root's verdict, its two asks, and its orders for the method."""
+    bounding, proving = answer[Verdict.SIZE : Verdict.SIZE + ASKS].tolist()
+    verdict = Verdict.unpacked(answer[: Verdict.SIZE])
+    return verdict, bool(bounding), bool(proving), answer[Verdict.SIZE + ASKS :]
+
+
+def _check(round: float, objective: float, gap: float, violation: float) -> Check:
+    return Check(int(round), objective, None if gap == _NO_GAP else gap, violation)

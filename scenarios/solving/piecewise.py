@@ -36,6 +36,8 @@ class Piecewise:
 
     def add_hinges(self, cost: int, matrix: Triplets, offset: Vector, price: Vector) -> None:
         """Σ price × max(matrix x + offset, 0), but for a constant."""
+        if not price.any():
+            return
         least, most = (end + offset for end in matrix.span(self._program.low, self._program.high))
         self.add_linear(cost, matrix.transposed_times(price * (least >= 0)))
         if (bent := (least < 0) & (most > 0) & (price > 0)).any():
@@ -118,5 +120,6 @@ def _times(matrix: Triplets, factor: float) -> Triplets:
 def typical(cost: Vector) -> float:
     """Overloads and penalties are far dearer than the rest, so this is a low quantile."""
     sizes = np.abs(cost[cost != 0])
-    sizes = sizes[sizes > ROUNDING * sizes.max(initial=0)]
-    return float(np.quantile(sizes, 0.25)) if sizes.size else 1.0
+    sizes = np.sort(sizes[sizes > ROUNDING * sizes.max(initial=0)])
+    ranks = np.arange(sizes.size)  # `np.quantile` would take as long as a small LP
+    return float(np.interp(ranks[-1] / 4, ranks, sizes)) if sizes.size else 1.0

@@ -1,6 +1,8 @@
 """A quadratic program as plain arrays, and its presolve."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,12 +36,14 @@ class Triplets(NamedTuple):
         )
 
     def select(self, rows: Mask | None, columns: Mask | None = None) -> "Triplets":
-        rows = np.ones(self.shape[0], bool) if rows is None else rows
-        columns = np.ones(self.shape[1], bool) if columns is None else columns
-        kept = rows[self.row] & columns[self.column]
-        row, column = (rows.cumsum() - 1)[self.row[kept]], (columns.cumsum() - 1)[self.column[kept]]
-        shape = int(np.count_nonzero(rows)), int(np.count_nonzero(columns))
-        return Triplets(row, column, self.value[kept], shape)
+        row, column, value, (height, width) = self
+        if rows is not None and (height := int(np.count_nonzero(rows))) < rows.size:
+            kept = rows[row]
+            row, column, value = (rows.cumsum() - 1)[row[kept]], column[kept], value[kept]
+        if columns is not None and (width := int(np.count_nonzero(columns))) < columns.size:
+            kept = columns[column]
+            row, column, value = row[kept], (columns.cumsum() - 1)[column[kept]], value[kept]
+        return Triplets(row, column, value, (height, width))
 
     @classmethod
     def identity(cls, size: int) -> "Triplets":
@@ -48,7 +52,7 @@ class Triplets(NamedTuple):
     def above(self, *others: "Triplets") -> "Triplets":
         """All their rows, in one matrix that is as wide as the widest."""
         parts = (self, *others)
-        starts = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        starts = [0, *accumulate(part.shape[0] for part in parts)]
         return Triplets(
             np.concatenate([part.row + start for part, start in zip(parts, starts, strict=False)]),
             np.concatenate([part.column for part in parts]),
@@ -58,18 +62,20 @@ class Triplets(NamedTuple):
 
     def span(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         """The least and the most of each row's product with an x within these bounds."""
-        ends = np.sort(self.value * np.array([low, high])[:, self.column], axis=0)
-        least, most = (np.bincount(self.row, end, self.shape[0]).astype(float) for end in ends)
-        return least, most
+        ends, rows = (self.value * low[self.column], self.value * high[self.column]), self.shape[0]
+        return _summed(self.row, np.minimum(*ends), rows), _summed(
+            self.row, np.maximum(*ends), rows
+        )
 
     def scaled(self, rows: Vector, columns: Vector) -> "Triplets":
-        return self._replace(value=self.value * rows[self.row] * columns[self.column])
+        value = self.value * rows[self.row] * columns[self.column]
+        return Triplets(self.row, self.column, value, self.shape)
 
     def times(self, x: Vector) -> Vector:
-        return np.bincount(self.row, self.value * x[self.column], self.shape[0]).astype(float)
+        return _summed(self.row, self.value * x[self.column], self.shape[0])
 
     def transposed_times(self, y: Vector) -> Vector:
-        return np.bincount(self.column, self.value * y[self.row], self.shape[1]).astype(float)
+        return _summed(self.column, self.value * y[self.row], self.shape[1])
 
     def row_counts(self) -> NDArray[np.intp]:
         return np.bincount(self.row, minlength=self.shape[0])
@@ -81,6 +87,11 @@ class Triplets(NamedTuple):
 
     def sparse(self) -> Any:
         return scipy.sparse.csc_matrix((self.value, (self.row, self.column)), shape=self.shape)
+
+
+def _summed(places: Indices, values: Vector, size: int) -> Vector:
+    # With no values at all, `bincount` would give whole numbers.
+    return np.bincount(places, values, size).astype(float, copy=False)
 
 
 @dataclass(frozen=True)
@@ -109,17 +120,22 @@ class Program:
         return self.P.times(np.ones(self.q.size)) if (self.P.row == self.P.column).all() else None
 
     def cost(self, x: Vector) -> float:
-        return float(x @ (self.q + self.P.times(x) / 2)) + self.constant
+        slope = self.q + self.P.times(x) / 2 if self.P.value.size else self.q
+        return float(x @ slope) + self.constant
 
     def at(self, x: Vector) -> Point:
         x = np.minimum(np.maximum(x, self.low), self.high)
         cost = self.cost(x)
-        if self.row_low.size and self.q.any():
+        if self.row_low.size and self._steepest:
             # A solver misses rows by a hair, which a very steep cost would turn into a gain.
             rows = self.A.times(x)
             missed = np.maximum(rows - self.row_high, self.row_low - rows).max()
-            cost += float(np.abs(self.q).max() * max(missed, 0))
+            cost += self._steepest * max(float(missed), 0)
         return Point(cost, self.U.times(x) + self.use0, self.D.times(x) + self.details0)
+
+    @cached_property
+    def _steepest(self) -> float:
+        return float(np.abs(self.q).max(initial=0))
 
     def showing_x(self) -> "Program":
         """With the variables after the details, so that a `Point` can be taken up again."""

@@ -8,6 +8,7 @@ from functools import partial
 import msgpack
 import pytest
 from kit import car, document, simulated
+from msgspec.structs import replace
 
 from peerwatt.node.net.links import Wiring
 from peerwatt.node.net.listener import bind
@@ -30,10 +31,10 @@ SPOILERS = {
     "not msgpack": lambda data: framed(wire.encode(data)[4:-3]),
     "wrong shape": lambda data: framed(msgpack.packb([4, data.sequence, data.kind, [1.0]])),
     "not finite": lambda data: wire.encode(
-        data._replace(values=struct.pack("<4d", 1, 2, float("nan"), 4))
+        replace(data, values=struct.pack("<4d", 1, 2, float("nan"), 4))
     ),
-    "expected 4 numbers": lambda data: wire.encode(data._replace(values=data.values[:-8])),
-    "out of order": lambda data: wire.encode(data._replace(sequence=data.sequence + 1)),
+    "expected 4 numbers": lambda data: wire.encode(replace(data, values=data.values[:-8])),
+    "out of order": lambda data: wire.encode(replace(data, sequence=data.sequence + 1)),
     "in the middle of a frame": lambda data: wire.encode(data)[:-5],
 }
 

@@ -39,7 +39,6 @@ ANY_VALUE = st.recursive(
 def test_the_bytes_are_those_of_the_specification():
     frame = bytes.fromhex("0000000e 94 04 07 00 c408 000000000000f03f")
     assert wire.encode(wire.Data(7, 0, struct.pack("<d", 1.0))) == frame
-    assert wire.encode_data(7, 0, struct.pack("<d", 1.0)) == frame
 
 
 @given(st.lists(st.integers(1, 40), min_size=1))
@@ -80,7 +79,11 @@ def test_a_payload_is_a_well_formed_message_or_a_peer_error(payload):
     except PeerError:
         return
     template = next(each for each in MESSAGES if type(each) is type(message))
-    assert list(map(type, message)) == list(map(type, template))
+    assert field_types(message) == field_types(template)
+
+
+def field_types(message):
+    return [type(getattr(message, name)) for name in message.__match_args__]
 
 
 @pytest.mark.parametrize(
@@ -94,6 +97,10 @@ def test_a_payload_is_a_well_formed_message_or_a_peer_error(payload):
         b"\x81\x90\x00",
         b"\x92\x06\xd6\xff\0\0\0\0",
         b"\x91\x06\x00",
+        b"\x94\x04\x00\x00\xa0",
+        b"\x94\x04\xc2\x00\xc4\x00",
+        b"\x95\x04\x00\x00\xc4\x00\x00",
+        b"\x94\x04\x00\x00\xc4\x00\x00",
     ],
     ids=[
         "empty",
@@ -104,6 +111,10 @@ def test_a_payload_is_a_well_formed_message_or_a_peer_error(payload):
         "list key",
         "timestamp",
         "trailing",
+        "data with text",
+        "data with a boolean",
+        "data with one more field",
+        "data with trailing bytes",
     ],
 )
 def test_what_msgpack_itself_trips_over_is_a_peer_error(payload):
