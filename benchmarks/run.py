@@ -1,8 +1,8 @@
-"""Every speed figure of docs/performance.md, each a ratio of two things measured in this run.
+"""Every speed figure of docs/performance.md, each a ratio of two things measured side by side.
 
 python benchmarks/run.py [SECTION …]
 
-The sections are round, disropt, scale, simulator, hops, switches, slots, start, idle and central.
+`SECTIONS` has their names. Each is run several times, for the median ratio and its range.
 """
 
 import gc
@@ -16,6 +16,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -35,11 +36,19 @@ from peerwatt.scenarios.results import central
 
 COMMAND = [sys.executable, "-m", "peerwatt"]
 FOLDER = tempfile.TemporaryDirectory()
-Rows = Iterator[tuple[str, str, str]]  # what, the ratio, and the figures behind it
+UNITS = {"µs": 1e-6, "ms": 1e-3, "s": 1, "MB": 1e6, "": 1}
+IDLE_SECONDS = 20
 
 
-def median(measure: Callable[[], float], times: int = 5) -> float:
-    return statistics.median(measure() for _ in range(times))
+class Ratio(NamedTuple):
+    what: str
+    over: float
+    under: float
+    unit: str
+    remark: str = ""
+
+
+Rows = Iterator[Ratio]
 
 
 def per_agent_round(scenario: object, **options: object) -> float:
@@ -56,40 +65,22 @@ def fleet_file(cars: int) -> Path:
 
 
 def a_round() -> Rows:
-    edges = loading.load("ev-fleet").graph.edges
-    pairs = [
-        (floor.seconds_per_agent_round(edges, 24), per_agent_round("ev-fleet")) for _ in range(15)
-    ]
-    least, ours = map(statistics.median, zip(*pairs, strict=True))
-    yield (
-        "a round of 50 cars over the floor",
-        f"{ours / least:.1f}",
-        f"{ours * 1e6:.0f} µs an agent, {least * 1e6:.0f} µs",
-    )
-    slow = per_agent_round("ev-fleet", solver="cvxpy")
-    yield (
-        "cvxpy solving each step over ours",
-        f"{slow / ours:.1f}",
-        f"{slow * 1e6:.0f} µs, {ours * 1e6:.0f} µs",
-    )
+    least = floor.seconds_per_agent_round(loading.load("ev-fleet").graph.edges, 24)
+    yield Ratio("a round of 50 cars over the floor", per_agent_round("ev-fleet"), least, "µs")
+
+
+def through_cvxpy() -> Rows:
+    slow, ours = per_agent_round("ev-fleet", solver="cvxpy"), per_agent_round("ev-fleet")
+    yield Ratio("a round with `--solver cvxpy` over ours", slow, ours, "µs")
 
 
 def disropt() -> Rows:
-    for problem in ("fleet", "dispatch"):
-        found = versus_disropt.compare(problem)
-        theirs, ours = found["theirs"], found["ours"]
-        figures = f"{theirs['round'] * 1e3:.1f} ms, {ours['round'] * 1e3:.2f} ms"
-        yield (
-            f"disropt over ours, {problem}: a round",
-            f"{theirs['round'] / ours['round']:.1f}",
-            figures,
-        )
-        figures = ", ".join(f"{x['seconds']:.3f} s in {x['rounds']} rounds" for x in (theirs, ours))
-        yield (
-            f"disropt over ours, {problem}: to 1e-4",
-            f"{theirs['seconds'] / ours['seconds']:.1f}",
-            f"{figures}; {found['setting']}",
-        )
+    for problem in versus_disropt.PROBLEMS:
+        theirs, ours = versus_disropt.compare(problem)
+        what = f"disropt over ours, {problem}"
+        yield Ratio(f"{what}: a round", theirs.a_round, ours.a_round, "ms")
+        remark = f"{theirs.rounds} and {ours.rounds} rounds; {versus_disropt.tuned(problem)}"
+        yield Ratio(f"{what}: to 1e-4", theirs.seconds, ours.seconds, "ms", remark)
 
 
 def watched(*arguments: object) -> tuple[dict, float, int]:
@@ -115,36 +106,24 @@ def watched(*arguments: object) -> tuple[dict, float, int]:
 
 
 def scale() -> Rows:
+    few, _, small = watched("run", fleet_file(100))
     for label, options in (
-        ("as the launcher spreads them", []),
         ("in one process", ["--processes", 1]),
+        ("as `run` spreads them", []),
     ):
-        small, large = (
-            sorted(
-                (watched("run", fleet_file(cars), *options) for _ in range(3)),
-                key=lambda run: run[0]["seconds"],
-            )[1]
-            for cars in (100, 1000)
-        )
-        many, few = large[0]["seconds"], small[0]["seconds"]
-        figures = (
-            f"{many:.2f} s in {large[0]['rounds']} rounds, {few:.2f} s in {small[0]['rounds']}"
-        )
-        yield f"1,000 cars over 100, {label}: time", f"{many / few:.1f}", figures
-        yield (
-            "the same: memory",
-            f"{large[2] / small[2]:.1f}",
-            f"{large[2] / 1e6:.0f} MB, {small[2] / 1e6:.0f} MB",
-        )
+        many, _, large = watched("run", fleet_file(1000), *options)
+        what = f"1,000 cars over 100, {label}"
+        rounds = f"{many['rounds']} and {few['rounds']} rounds"
+        yield Ratio(f"{what}: time", many["seconds"], few["seconds"], "s", rounds)
+        yield Ratio(f"{what}: memory", large, small, "MB")
 
 
 def simulator() -> Rows:
-    small, large = (watched("run", fleet_file(cars), "--simulate") for cars in (100, 10_000))
-    many, few = large[0]["rounds"], small[0]["rounds"]
-    sent = large[0]["bytes_sent"] / 10_000
-    figures = f"{many} rounds, {few}; {large[1]:.0f} s, {large[2] / 1e6:.0f} MB, {sent:.0f} B each"
-    figures += f"; {large[0]['hops']} hops"
-    yield "10,000 cars over 100, simulated: rounds", f"{many / few:.1f}", figures
+    few, *_ = watched("run", fleet_file(100), "--simulate")
+    many, seconds, memory = watched("run", fleet_file(10_000), "--simulate")
+    remark = f"{seconds:.0f} s, {memory / 1e6:.0f} MB, {many['hops']} hops, "
+    remark += f"{many['bytes_sent'] / 10_000:.0f} B an agent"
+    yield Ratio("10,000 simulated cars over 100: rounds", many["rounds"], few["rounds"], "", remark)
 
 
 def hops() -> Rows:
@@ -175,7 +154,7 @@ def hops() -> Rows:
         ("the same, worst", max(warm)),
         ("500 cars, cold", (large.hops, large.rounds)),
     ):
-        yield f"hops over rounds, {what}", f"{delays / rounds:.1f}", f"{delays:.0f}, {rounds:.0f}"
+        yield Ratio(f"hops over rounds, {what}", delays, rounds, "")
 
 
 def switches() -> Rows:
@@ -188,31 +167,16 @@ def switches() -> Rows:
         assert result.agreed
         return result.seconds
 
-    plain, switched = (median(lambda least=least: seconds(50, least), 3) for least in (0, 1.38))
-    large = seconds(500, 1.38)
-    for what, over, under in (
-        ("50 cars with `min_power` over without", switched, plain),
-        ("500 cars with `min_power` over 50", large, switched),
-    ):
-        yield what, f"{over / under:.1f}", f"{over:.2f} s, {under:.2f} s"
+    switched = seconds(50, 1.38)
+    yield Ratio("50 cars with `min_power` over without", switched, seconds(50, 0), "s")
+    yield Ratio("500 cars with `min_power` over 50", seconds(500, 1.38), switched, "s")
 
 
 def slots() -> Rows:
     for kind in ("ev", "grid"):
-        cost = {
-            n: median(
-                lambda n=n, kind=kind: per_agent_round(generate.GENERATORS[kind](20, 0, n)),
-                3 if n < 288 else 1,
-            )
-            for n in (24, 96, 288)
-        }
+        cost = {n: per_agent_round(generate.GENERATORS[kind](20, 0, n)) for n in (24, 96, 288)}
         for count in (96, 288):
-            figures = f"{cost[count] * 1e6:.0f} µs, {cost[24] * 1e6:.0f} µs"
-            yield (
-                f"a round of {count} slots over 24, {kind}",
-                f"{cost[count] / cost[24]:.1f}",
-                figures,
-            )
+            yield Ratio(f"a round of {count} slots over 24, {kind}", cost[count], cost[24], "µs")
 
 
 FIRST_ROUND = """
@@ -236,26 +200,14 @@ def start() -> Rows:
         time.sleep(1)  # its workers notice that it has gone
         return seconds
 
-    path = fleet_file(1000)
-    bare, ours = (
-        median(lambda: timed("-c", "import cvxpy")),
-        median(lambda: timed("-c", FIRST_ROUND, "run", path)),
-    )
-    yield (
-        "command to first round, 1,000 cars, over `import cvxpy`",
-        f"{ours / bare:.1f}",
-        f"{ours:.2f} s, {bare:.2f} s",
-    )
-    asked = median(lambda: timed("-m", "peerwatt", "--help"))
-    yield (
-        "`peerwatt --help` over `import cvxpy`",
-        f"{asked / bare:.2f}",
-        f"{asked:.2f} s, {bare:.2f} s",
-    )
+    bare, ours = timed("-c", "import cvxpy"), timed("-c", FIRST_ROUND, "run", fleet_file(1000))
+    yield Ratio("command to first round, 1,000 cars, over `import cvxpy`", ours, bare, "s")
+    asked = timed("-m", "peerwatt", "--help")
+    yield Ratio("`peerwatt --help` over `import cvxpy`", asked, bare, "s")
 
 
 def idle() -> Rows:
-    folder = Path(FOLDER.name, "deployed")
+    folder = Path(tempfile.mkdtemp(dir=FOLDER.name), "deployed")
     hosts = Path(FOLDER.name, "hosts")
     names = list(loading.load("microgrid").owners)
     hosts.write_text(
@@ -277,15 +229,15 @@ def idle() -> Rows:
             time.sleep(1)
         time.sleep(2)
         before = sum(sum(node.cpu_times()[:2]) for node in nodes)
-        time.sleep(30)
-        busy = (sum(sum(node.cpu_times()[:2]) for node in nodes) - before) / 30 / len(nodes)
+        time.sleep(IDLE_SECONDS)
+        busy = (sum(sum(node.cpu_times()[:2]) for node in nodes) - before) / len(nodes)
         memory = nodes[0].memory_full_info()
     finally:
         for node in nodes:
             node.terminate()
             node.wait()
-    figures = f"{memory.rss / 1e6:.0f} MB resident, {memory.uss / 1e6:.0f} MB of it its own"
-    yield "a waiting node's CPU over one core", f"{busy:.4f}", figures
+    held = f"{memory.rss / 1e6:.0f} MB resident, {memory.uss / 1e6:.0f} MB of it its own"
+    yield Ratio("a waiting node's CPU over one core", busy, IDLE_SECONDS, "s", held)
 
 
 def against_central() -> Rows:
@@ -297,30 +249,45 @@ def against_central() -> Rows:
             result = launch.result()
         assert abs(result.objective / problem.value - 1) <= 1e-4
         highs = problem.solver_stats.solve_time
-        yield (
-            f"ours over one HiGHS solve, {cars:,} cars",
-            f"{result.seconds / highs:.0f}",
-            f"{result.seconds:.2f} s, {highs:.3f} s",
-        )
+        yield Ratio(f"ours over one HiGHS solve, {cars:,} cars", result.seconds, highs, "s")
 
 
-SECTIONS = {
-    "round": a_round,
-    "disropt": disropt,
-    "scale": scale,
-    "simulator": simulator,
-    "hops": hops,
-    "switches": switches,
-    "slots": slots,
-    "start": start,
-    "idle": idle,
-    "central": against_central,
+# With how often each is run. Rounds and hops are the same every time.
+SECTIONS: dict[str, tuple[Callable[[], Rows], int]] = {
+    "round": (a_round, 15),
+    "cvxpy": (through_cvxpy, 3),
+    "disropt": (disropt, 7),
+    "scale": (scale, 3),
+    "simulator": (simulator, 1),
+    "hops": (hops, 1),
+    "switches": (switches, 3),
+    "slots": (slots, 3),
+    "start": (start, 5),
+    "idle": (idle, 3),
+    "central": (against_central, 3),
 }
 
+
+def rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
+def table_row(runs: tuple[Ratio, ...]) -> str:
+    """The measurements are those of the run with the median ratio."""
+    runs = tuple(sorted(runs, key=lambda run: run.over / run.under))
+    what, over, under, unit, remark = middle = runs[len(runs) // 2]
+    median, least, most = (rounded(x.over / x.under, 2) for x in (middle, runs[0], runs[-1]))
+    spread = f"{least} to {most} in {len(runs)}" if len(runs) > 1 else ""
+    measured = ", ".join(f"{rounded(x / UNITS[unit], 3)} {unit}".strip() for x in (over, under))
+    return f"| {what} | {median} | {spread} | {'; '.join(filter(None, [measured, remark]))} |"
+
+
 if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
     gc.set_threshold(50_000)  # as the command does
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| what | ratio | measured |\n| --- | --- | --- |")
-    for section in sys.argv[1:] or SECTIONS:
-        for row in SECTIONS[section]():
-            print(f"| {' | '.join(row)} |", flush=True)
+    print("| what | ratio | range | measured |\n| --- | --- | --- | --- |")
+    for section, times in map(SECTIONS.get, sys.argv[1:] or SECTIONS):
+        for runs in zip(*(list(section()) for _ in range(times)), strict=True):
+            print(table_row(runs), flush=True)

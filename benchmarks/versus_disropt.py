@@ -2,13 +2,13 @@
 
 import json
 import math
-import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,13 @@ HERE = Path(__file__).parent
 ENVIRONMENT = HERE.parent / ".venv" / "disropt"
 NEEDS = "numpy==1.23.5 scipy<1.12 cvxpy<1.4 osqp<1 autograd<1.7 cvxopt dill mpi4py mpich"
 TARGET, ROUNDS = 1e-4, 60
+
+
+class Timing(NamedTuple):
+    seconds: float  # to the target
+    error: float  # the least that it reached
+    rounds: int  # to the target
+    a_round: float
 
 
 def install() -> None:
@@ -96,8 +103,8 @@ def dispatch() -> tuple[dict[str, Any], list[dict[str, Any]], list[dict[str, Any
 
 def run_disropt(
     document: dict[str, Any], agents: list[dict[str, Any]], settings: list[dict[str, Any]]
-) -> Iterator[tuple[float, float, int, float, dict[str, Any]]]:
-    """For each setting: seconds to the target, the least error, rounds, seconds a round."""
+) -> Iterator[Timing]:
+    """One for each setting."""
     scenario = loading.from_document(document)
     optimum, names = central.optimum(scenario), list(scenario.owners)
     around = [[names.index(each.id) for each in scenario.neighbours[name]] for name in names]
@@ -127,7 +134,7 @@ def run_disropt(
             stdout=subprocess.DEVNULL,
         )
         logs = json.loads(logged.read_text())
-    for setting, by_agent in zip(settings, logs, strict=True):
+    for by_agent in logs:
         times = np.array([[moment for moment, _ in log] for log in by_agent]).max(axis=0)
         x = np.array([[choice for _, choice in log] for log in by_agent])
         cost = sum(
@@ -141,25 +148,28 @@ def run_disropt(
         # It is stopped the moment that it is close enough, which it could not know by itself.
         first = int((error <= TARGET).argmax())
         seconds = times[first] if error[first] <= TARGET else math.inf
-        yield seconds, error.min(), first + 1, times[-1] / len(times), setting
+        yield Timing(seconds, error.min(), first + 1, times[-1] / len(times))
 
 
-def compare(problem: str) -> dict[str, Any]:
+PROBLEMS = {"8 cars": fleet, "6 generators": dispatch}
+
+
+@cache
+def tuned(problem: str) -> dict[str, Any]:
+    """The setting with which disropt reaches the target in the fewest rounds."""
     install()
-    document, agents, settings = {"fleet": fleet, "dispatch": dispatch}[problem]()
-    searched = run_disropt(document, agents, [each | {"rounds": ROUNDS} for each in settings])
-    best = min(searched, key=lambda found: (found[0] == math.inf, found[2], found[1]))[4]
-    theirs = sorted(run_disropt(document, agents, [best] * 5), key=lambda found: found[:2])[2]
-    ours = [peerwatt.run(document, processes=0, verify=True) for _ in range(5)]
-    assert all(run.converged and run.reference.error <= TARGET for run in ours)
-    seconds = statistics.median(run.seconds for run in ours)
-    return {
-        "setting": best,
-        "theirs": {
-            "seconds": theirs[0],
-            "error": theirs[1],
-            "rounds": theirs[2],
-            "round": theirs[3],
-        },
-        "ours": {"seconds": seconds, "rounds": ours[0].rounds, "round": seconds / ours[0].rounds},
-    }
+    document, agents, settings = PROBLEMS[problem]()
+    settings = [each | {"rounds": ROUNDS} for each in settings]
+    tried = zip(run_disropt(document, agents, settings), settings, strict=True)
+    return min(tried, key=lambda x: (x[0].seconds == math.inf, x[0].rounds, x[0].error))[1]
+
+
+def compare(problem: str) -> tuple[Timing, Timing]:
+    """Theirs and ours. disropt runs twice, so that its first calls do not count against it."""
+    document, agents, _ = PROBLEMS[problem]()
+    _, theirs = run_disropt(document, agents, [tuned(problem)] * 2)
+    ours = peerwatt.run(document, processes=0, verify=True)
+    assert ours.converged and ours.reference.error <= TARGET
+    return theirs, Timing(
+        ours.seconds, ours.reference.error, ours.rounds, ours.seconds / ours.rounds
+    )
