@@ -81,6 +81,11 @@ class Appraiser:
         holds = self.holds(plan)
         return not holds, plan.score + plan.repair_cost if holds else plan.excess
 
+    def heavier(self, weights: Vector, plan: Candidate) -> Vector:
+        """The weights of an overload, doubled on the rows that this plan still overloads."""
+        missed = np.abs(self.context.coupling.excess(plan.total))
+        return np.where(missed > self.tolerance * missed.max(), 2 * weights, weights)
+
     def appraise(self, point: Point, before: Point | None = None) -> Steps[Candidate]:
         tree, mover, penalties = self.context.tree, self.task.mover, self.task.penalties(point)
         paid = point._replace(cost=point.cost - penalties)

@@ -24,7 +24,6 @@ from peerwatt.protocol.planning.turns import FEW, MENDING, Turns
 from peerwatt.protocol.problem import Local, Point, Turn, Vector
 
 MAX_PASSES, MAX_URGENT_PASSES = 6, 2
-GROWTH = 2.0
 _TINY = 1e-300  # in place of a divisor of 0, whose dividend is 0 too
 
 Then = Callable[[Point, Coupling, Vector], Point]
@@ -49,8 +48,7 @@ class Repair:
             move = partial(self._mend, plan, weights, thrifty)
             point = yield from self._turns.sweep(MENDING, plan, self._coupling, move)
             plan = yield from appraiser.appraise(point)
-            missed = np.abs(self._coupling.excess(plan.total))
-            weights = weights * np.where(missed > appraiser.tolerance * missed.max(), GROWTH, 1)
+            weights = appraiser.heavier(weights, plan)
         return plan
 
     def _at_once(self, plan: Candidate, weights: Vector, then: Then | None) -> Point:

@@ -37,7 +37,6 @@ SOFT_OVERLOADS, HARD_OVERLOAD = (0.3, 0.1, 1.0, 0.2, 0.5), 100.0
 # switches are below `EFFORT` for each such gap. One unlucky turn costs a few far more than many.
 WIDE_GAP, EFFORT = 0.01, 50
 ABOVE_ALL_COSTS = 10.0  # a hard overload costs at least this many times the dearest cost
-GROWTH = 2.0
 FULL = 0.01  # of a typical agent's power; less room than this is none
 # A lower peak gains nothing until all of its slots are lowered. So each slot also pays this part
 # of the peak's price for what it draws above the convex plan's peak.
@@ -101,8 +100,7 @@ class Switching:
                 gain = before.score - best.score if appraiser.holds(before) else np.inf
                 if best.waiting or plan.waiting or (number > 1 and gain <= LITTLE_GAIN * best.size):
                     break
-            broken = np.abs(self._coupling.excess(plan.total))
-            overload = overload * np.where(broken > appraiser.tolerance * broken.max(), GROWTH, 1)
+            overload = appraiser.heavier(overload, plan)
         return best
 
     def _soft_pass(self, plan: Candidate, soft_overload: float) -> Steps[Candidate]:

@@ -17,7 +17,7 @@ from peerwatt.protocol.errors import SolverError
 from peerwatt.protocol.problem import NOTHING, Point, Turn, Vector, Weight
 from peerwatt.scenarios.solving.model import LocalModel, expression
 from peerwatt.scenarios.solving.rescaling import Rescaling
-from peerwatt.scenarios.solving.statements import billed, is_linear, solve
+from peerwatt.scenarios.solving.statements import billed, is_linear, overload, solve
 
 NEGLIGIBLE = 1e-9  # of the use; a smaller overload is the solver's noise
 ROOM = 1.01  # times an overload that must stay, since an interior-point solver needs an interior
@@ -72,11 +72,8 @@ class ScaledModel:
 
     def mend(self, turn: Turn) -> Point | None:
         coupling, total = self._scaled(turn.coupling), self._use + turn.others / self.unit
-        overload = 0 * self._cost
-        for sign, bound in ((1, coupling.upper), (-1, coupling.lower)):
-            if (rows := np.flatnonzero(np.isfinite(bound))).size:
-                overload += turn.overload_price[rows] @ cp.pos(sign * (total[rows] - bound[rows]))
-        if not self._found(self._problem(overload, [])):
+        passed = 0 * self._cost + overload(coupling, total, turn.overload_price)
+        if not self._found(self._problem(passed, [])):
             return None
         left = coupling.excess(total.value)
         left *= ROOM * (np.abs(left) > NEGLIGIBLE)

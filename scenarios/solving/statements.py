@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.protocol.coupling import Coupling
+from peerwatt.protocol.coupling import Coupling, Vector
 from peerwatt.protocol.errors import SolverError
 from peerwatt.scenarios.solving.backends import LP_OPTIONS
 
@@ -36,6 +36,15 @@ def is_linear(problem: Any) -> bool:
     return bool(problem.is_qp() and problem.objective.expr.is_pwl())
 
 
+def overload(coupling: Coupling, total: Any, price: Vector) -> Any:
+    """What a total pays for passing the coupling's bounds, at this price by row."""
+    return sum(
+        price[rows] @ cp.pos(sign * (total[rows] - bound[rows]))
+        for sign, bound in ((1, coupling.upper), (-1, coupling.lower))
+        if (rows := np.flatnonzero(np.isfinite(bound))).size
+    )
+
+
 def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
     """The coupling's bill for a total, and its bounds on it."""
     bill = coupling.sell @ total
@@ -46,10 +55,7 @@ def billed(coupling: Coupling, total: Any) -> tuple[Any, list[Any]]:
         billed = top if coupling.is_min_max else cp.pos(top - coupling.paid_peak)
         bill += coupling.peak_price * billed
     if coupling.overload_price < math.inf:
-        for sign, bound in ((1, coupling.upper), (-1, coupling.lower)):
-            if (rows := np.flatnonzero(np.isfinite(bound))).size:
-                bill += coupling.overload_price * cp.sum(cp.pos(sign * (total[rows] - bound[rows])))
-        return bill, []
+        return bill + overload(coupling, total, np.full(coupling.size, coupling.overload_price)), []
     ranged = coupling.lower < coupling.upper
     equal = np.flatnonzero(~ranged)
     below = np.flatnonzero(ranged & np.isfinite(coupling.lower))
