@@ -52,7 +52,6 @@ class DenseQp:
     def __init__(self, region: Region, hessian: Vector) -> None:
         self._region, self._hessian = region, hessian
         self._model: Any = None
-        self._set_up(np.zeros(len(hessian)))
 
     def solve(self, linear: Vector) -> Vector | None:
         # A warm start can inherit a poor factorisation, so after a failure we retry from cold.
@@ -203,21 +202,33 @@ class Milp(Lp):
         return Search(np.array(highs.getSolution().col_value), info.mip_dual_bound)
 
 
-def fill(program: Program, linear: Vector) -> Vector | None:
+class Knapsack:
     """An LP with one row of positive entries, such as a car's: fill the cheapest slots first.
 
     This avoids a simplex solver for each car, which would take most of the car's memory.
     """
-    weights, room = program.A.transposed_times(np.ones(1)), program.high - program.low
-    if weights.min() <= 0 or room.max() == math.inf:
-        return None
-    order = np.argsort(linear / weights)
-    spans, least = (room * weights)[order], weights.dot(program.low)
-    gainful = least + spans[linear[order] < 0].sum()
-    amount = min(max(gainful, program.row_low[0]), program.row_high[0]) - least
-    ends = spans.cumsum()
-    if not -_FILL_TOLERANCE * ends[-1] <= amount <= (1 + _FILL_TOLERANCE) * ends[-1]:
-        return None
-    x = program.low.copy()
-    x[order] += np.minimum(np.maximum(amount - ends + spans, 0), spans) / weights[order]
-    return x
+
+    def __init__(self, program: Program, weights: Vector) -> None:
+        self._program, self._weights = program, weights
+        self._spans = (program.high - program.low) * weights
+        self._least = weights.dot(program.low)
+
+    @classmethod
+    def of(cls, program: Program) -> "Knapsack | None":
+        if program.row_low.size != 1 or not np.isfinite(program.high - program.low).all():
+            return None
+        weights = program.A.transposed_times(np.ones(1))
+        return cls(program, weights) if weights.min() > 0 else None
+
+    def solve(self, linear: Vector) -> Vector | None:
+        program, weights, least = self._program, self._weights, self._least
+        order = (linear / weights).argsort()
+        spans = self._spans[order]
+        gainful = least + spans[: np.count_nonzero(linear < 0)].sum()
+        amount = min(max(gainful, program.row_low[0]), program.row_high[0]) - least
+        ends = spans.cumsum()
+        if not -_FILL_TOLERANCE * ends[-1] <= amount <= (1 + _FILL_TOLERANCE) * ends[-1]:
+            return None
+        x = program.low.copy()
+        x[order] += np.minimum(np.maximum(amount - ends + spans, 0), spans) / weights[order]
+        return x

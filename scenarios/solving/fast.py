@@ -15,7 +15,7 @@ from peerwatt.protocol.problem import (
     Vector,
     Weight,
 )
-from peerwatt.scenarios.solving.backends import Lp, Region, SparseQp, fill
+from peerwatt.scenarios.solving.backends import Knapsack, Lp, Region, SparseQp
 from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.general import GeneralLocal
 from peerwatt.scenarios.solving.mending import mended
@@ -49,6 +49,7 @@ class FastLocal:
         self._template, self.program = template, program
         self._curvature = program.curvature
         self._separable = self._curvature is not None and not program.row_low.size
+        self._knapsack = Knapsack.of(program)
         self._held: tuple[Coupling, float] | None = None
         self._last: Point | None = None  # None if `_prox` holds the last solution
         self.fallbacks = 0
@@ -156,7 +157,7 @@ class FastLocal:
         if not program.row_low.size:
             x = np.where(linear > 0, program.low, np.where(linear < 0, program.high, 0.0))
             return x if np.isfinite(x).all() else None
-        if program.row_low.size == 1 and (x := fill(program, linear)) is not None:
+        if self._knapsack and (x := self._knapsack.solve(linear)) is not None:
             return x
         size = np.abs(linear).mean() or 1.0
         if (found := self._lp.solve(linear / size)) is None:

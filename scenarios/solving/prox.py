@@ -57,7 +57,7 @@ class Prox:
         self._live_use0 = program.use0[live]
         self._x = np.clip(np.zeros(count), self._region.low, self._region.high)
         self._solver: DenseQp | SparseQp | None = None
-        self._reweigh(1.0)
+        self._weight: Weight | None = None
 
     @property
     def x(self) -> Vector:
@@ -99,16 +99,21 @@ class Prox:
         else:
             weight = given
         if changed := not np.array_equal(relative, self._relative):
-            rows = np.diag(relative) if self._dense else scipy.sparse.diags(relative)
-            self._back, self._relative = self._transposed @ rows, relative
+            back, self._relative = self._transposed, relative
+            self._back = (
+                np.multiply(back, relative, order="C")
+                if self._dense
+                else back @ scipy.sparse.diags(relative)
+            )
         self._base = self._linear / weight + self._back @ self._live_use0
         count = self._x.size
         if not count or (self._solver and not (changed or self._square.value.size)):
             return
         gram = self._back @ self._forward
         if self._dense:
-            hessian = gram + self._square.dense() / weight + self._pull * np.eye(count)
-            self._solver = DenseQp(self._region, hessian)
+            gram[self._square.row, self._square.column] += self._square.value / weight
+            gram.flat[:: count + 1] += self._pull
+            self._solver = DenseQp(self._region, gram)
         else:
             identity = scipy.sparse.identity(count)
             hessian = gram + self._square.sparse() / weight + self._pull * identity
@@ -118,7 +123,7 @@ class Prox:
         """Whether each variable is alone in some residual row, making the Hessian definite."""
         residual = self._residual
         alone = residual.row_counts()[residual.row] == 1
-        return np.unique(residual.column[alone]).size == residual.shape[1]
+        return bool(np.bincount(residual.column[alone], minlength=residual.shape[1]).all())
 
 
 def _share_variables(share: Coupling, live: Mask) -> tuple[NDArray[Any], ...]:
