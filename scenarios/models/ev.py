@@ -12,7 +12,7 @@ With `charge_now`, it is blind to the tariff, and pays for each delay instead.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -49,6 +49,14 @@ OFF_PLAN = 0.02  # of its need, or a minute at full power if that is more; see `
 # What `charge_now` pays for a delay, in multiples of the tariff's range. That is above what any
 # other owner could save, and not far above. A flat tariff counts as ranging over a tenth of itself.
 HASTE, LEAST_RANGE, UNPRICED_RANGE = 1.1, 0.1, {"kW": 0.01, "MW": 10.0}
+
+
+class _Cost(NamedTuple):
+    """Its unit of energy is a unit of power for one whole slot."""
+
+    owed: float  # if it gets nothing
+    worth: float  # what each unit takes off that
+    delay: Vector | float  # what a unit adds, by slot
 
 
 class Ev(Device, frozen=True, kw_only=True):
@@ -96,10 +104,16 @@ class Ev(Device, frozen=True, kw_only=True):
             parameters |= {"surplus": self.min_power, f"{SWITCHED}_least": least}
             parameters[f"{SWITCHED}_there"] = 1.0 * (least > 0)
         price = self.shortfall_cost if costed else None
+        costs = []
         if price is not None:
-            parameters |= {"worth": price * per_slot, "owed": price * due}
+            costs.append(_Cost(price * due, price * per_slot, 0.0))
+            parameters["may_fall_short"] = 1.0
         if self.charge_now and costed and total:
-            parameters |= _delays(horizon, cap * weight, weight, total)
+            costs.append(_delays(horizon, cap * weight, total))
+        if costs:
+            owed, worth, delay = map(sum, zip(*costs, strict=True))
+            # cvxpy cannot reuse a product of two parameters, so the weight is multiplied in here.
+            parameters |= {"owed": owed, "worth": worth, "price": (delay - worth) * weight}
         need, lost = (due + self.received) / per_slot, due / per_slot - total
         return parameters | self._penalties(horizon, price, need, lost)
 
@@ -128,27 +142,25 @@ class Ev(Device, frozen=True, kw_only=True):
     def build(self, horizon: Horizon, parameters: Parameters) -> Resource:
         power, states = cp.Variable(horizon.slots), {}
         total = parameters["weight"] @ power if "weight" in parameters else cp.sum(power)
-        limits = [power >= 0, power <= parameters["cap"]]
+        limits, cost = [power >= 0, power <= parameters["cap"]], 0.0
+        if "price" in parameters:
+            cost = parameters["owed"] + cp.sum(cp.multiply(parameters["price"], power))
         if "surplus" in parameters:
             # It is negative so that the sum's row has entries of one sign, as `fill` needs.
             states["_surplus"] = surplus = cp.Variable(1)
             limits += [surplus <= 0, surplus >= -parameters["surplus"]]
             total = total + cp.sum(surplus)
+            cost -= parameters["worth"] * cp.sum(surplus) if "price" in parameters else 0.0
         if f"{SWITCHED}_least" in parameters:
             states[SWITCH] = on = cp.Variable(horizon.slots)
             limits += [on >= 0, on <= parameters[f"{SWITCHED}_there"]]
             limits.append(power >= cp.multiply(parameters[f"{SWITCHED}_least"], on))
             limits.append(power <= cp.multiply(parameters["cap"], on))
-        cost = parameters["owed"] - parameters["worth"] * total if "worth" in parameters else 0.0
-        if "delay" in parameters:  # what it never gets is as late as can be
-            cost += (
-                parameters["delay"] @ power + parameters["all_late"] - parameters["late"] * total
-            )
         if "slack_penalty" in parameters:
             states[SLACK] = slack = cp.Variable(1)
             limits += [slack >= 0, slack <= parameters["total"]]
             limits.append(total + slack == parameters["total"])
-        elif "worth" in parameters:
+        elif "may_fall_short" in parameters:
             limits.append(total <= parameters["total"])
         else:
             limits.append(total == parameters["total"])
@@ -206,10 +218,10 @@ class Ev(Device, frozen=True, kw_only=True):
         return presence(*stay, horizon.edges), self.energy * part_due(horizon, *stay)
 
 
-def _delays(horizon: Horizon, most: Vector, weight: Vector, total: float) -> dict[str, Any]:
+def _delays(horizon: Horizon, most: Vector, total: float) -> _Cost:
     """Prices that even out the tariff, rise with time, and jump where it could have been full.
 
-    They come to 0 for the plan that charges at once.
+    They come to 0 for the plan that charges at once. What it never gets is as late as can be.
     """
     buy, sell = horizon.tariff or np.zeros((2, horizon.slots))
     spread = max(buy.max() - min(buy.min(), sell.min()), LEAST_RANGE * np.abs(buy).max())
@@ -218,4 +230,4 @@ def _delays(horizon: Horizon, most: Vector, weight: Vector, total: float) -> dic
     delay = HASTE * (spread or UNPRICED_RANGE[horizon.unit]) * lateness + buy.max() - buy
     delay, at_once = delay * horizon.hours, (total - before).clip(0, most)
     late = float(delay.max())
-    return {"delay": delay * weight, "late": late, "all_late": late * total - delay @ at_once}
+    return _Cost(late * total - delay @ at_once, late, delay)

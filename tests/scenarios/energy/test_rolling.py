@@ -3,12 +3,16 @@
 import math
 from datetime import UTC, datetime
 
+import cvxpy as cp
 import kit
+import numpy as np
 import pytest
 from kit import amend, car, document, simulator_of
 
 from peerwatt import InputError
+from peerwatt.scenarios import loading
 from peerwatt.scenarios.energy import changes
+from peerwatt.scenarios.solving.compiler import NONNEGATIVE
 
 START = datetime(2026, 1, 5, tzinfo=UTC)
 ROOM = kit.ROOM | {"outside": [5, 0, 5, 8], "min": 19}
@@ -70,6 +74,31 @@ def test_a_change_replaces_the_carried_state_and_counts_from_the_present_window(
     street.next_slot()
     assert street.plan("house").power == [3, 2, 1, 0.5]
     assert street.keys("car")["energy"] == pytest.approx(2, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        car(9, shortfall_cost=2, min_power=2, charge_now=True),
+        car(9, shortfall_cost=2),
+        {"model": "battery", "capacity": 9, "max_power": 3, "wear_cost": 0.1, "depart": 2.5},
+        {"model": "generator", "max_power": 3, "cost": {"linear": 0.2, "quadratic": 0.1}},
+        ROOM,
+    ],
+)
+def test_a_live_model_is_compiled_once_for_all_its_numbers(keys):
+    scenario = document({"one": keys}, grid={"price": [0.4, 0.1, 0.3, 0.2], "import_limit": 8})
+    scenario["horizon"] |= {"start": START, "rolling": True}
+    site = loading.from_document(scenario).owners["one"]
+    stated = site.formulate(site.first_ledger(1))
+    template = stated.exact or stated.template
+    model = template.build(
+        {
+            name: cp.Parameter(np.shape(value), nonneg=name.endswith(NONNEGATIVE))
+            for name, value in template.parameters.items()
+        }
+    )
+    assert cp.Problem(cp.Minimize(model.cost), [*model.constraints, model.use == 0]).is_dpp()
 
 
 def test_series_are_read_for_the_new_window(tmp_path):
