@@ -55,7 +55,7 @@ def change_device(owner: ProblemOwner, ledger: Ledger, body: Any) -> Ledger:
         measured[index] = {key: value for key, value in measured[index].items() if key == "plugged"}
     own = ledger.own | {"devices": devices, "readings": measured}
     if keys.keys() & {"energy", "received"}:  # a new need is as of now
-        own = readings.noted(own, index, counter=None)
+        own = readings.noted(own, index, received=None)
     return replace(ledger, own=own)
 
 

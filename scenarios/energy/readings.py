@@ -38,10 +38,13 @@ ROUNDING = 1e-7  # of the largest power; a device that differs from its plan by 
 # kWh, has been replaced or misread.
 COUNTER_SPEED, COUNTER_STEP = 2.0, 1.0
 
-# Any of: "power" with its "time" and "held"; "plugged"; "counter", which is a car's energy counter
-# with the time and its `received` then; "stuck", a list of [time, the power that it may draw from
-# then on]; "booked", which is the counter with its `Account.mark`; and a charger's "met", "session"
-# and "began".
+# Any of these keys:
+#   power, time, held    the last measured power
+#   plugged
+#   booked               a car's energy counter when it was last read, and the `Account.mark` then
+#   received             the car's `received` then, unless its need has been set since
+#   stuck                a list of [time, the power that it may draw from then on]
+#   met, session, began  a charger's
 Reading = dict[str, Any]
 
 
@@ -92,31 +95,24 @@ def noted(own: dict[str, Any], index: int, **keys: Any) -> dict[str, Any]:
     return own | {"readings": readings}
 
 
-def _counted(car: Ev, last: list[float], now: list[float], horizon: Horizon) -> dict[str, float]:
-    """The car's keys, with what its counter has counted in place of what was carried."""
-    counted, hours, carried = np.subtract(now, last) * [1, horizon.hours, 1]
-    if not _is_plausible(car, counted, hours, horizon):
-        return {}
-    more = float(np.clip(counted * car.efficiency - carried, -car.received, car.energy))
-    return {"energy": car.energy - more, "received": car.received + more}
-
-
-def _is_plausible(car: Ev, counted: float, hours: float, horizon: Horizon) -> bool:
-    step = COUNTER_STEP * {"kW": 1, "MW": 1e-3}[horizon.unit]
-    return bool(0 <= counted <= COUNTER_SPEED * car.max_power * hours + step)
-
-
-def _book_counter(
+def _counted(
     own: dict[str, Any], horizon: Horizon, index: int, car: Ev, reading: Reading, counter: float
-) -> dict[str, Any]:
-    """The account, with what a car's counter has counted. It notes the counter in `reading`."""
+) -> tuple[dict[str, float], Account]:
+    """The car's keys and the account, with what its counter counted in place of what we carried."""
     account, now = Account.of(own), own["time"] or 0.0
-    if "booked" in reading:
-        last, *marked = reading["booked"]
-        if _is_plausible(car, counter - last, (now - marked[0]) * horizon.hours, horizon):
-            account = account.counted(index, marked, now, (counter - last) / horizon.hours)
-    reading["booked"] = [counter, *account.mark(index, now)]
-    return account.stored
+    if "booked" not in reading:
+        return {}, account
+    last, *marked = reading["booked"]
+    counted, hours = counter - last, (now - marked[0]) * horizon.hours
+    step = COUNTER_STEP * {"kW": 1, "MW": 1e-3}[horizon.unit]
+    if not 0 <= counted <= COUNTER_SPEED * car.max_power * hours + step:
+        return {}, account
+    account = account.counted(index, marked, now, counted / horizon.hours)
+    if "received" not in reading:
+        return {}, account
+    carried = car.received - reading["received"]
+    more = float(np.clip(counted * car.efficiency - carried, -car.received, car.energy))
+    return {"energy": car.energy - more, "received": car.received + more}, account
 
 
 def taken(
@@ -132,11 +128,10 @@ def taken(
     if measured.plugged is not None:
         reading["plugged"] = measured.plugged
     if measured.delivered is not None and isinstance(device, Ev):
-        now = [measured.delivered, own["time"] or 0.0, device.received]
-        keys = _counted(device, reading["counter"], now, horizon) if "counter" in reading else {}
-        tables[index] = tables[index] | keys
-        reading["counter"] = [*now[:2], keys.get("received", device.received)]
-        own = own | _book_counter(own, horizon, index, device, reading, measured.delivered)
+        keys, account = _counted(own, horizon, index, device, reading, measured.delivered)
+        tables[index], own = tables[index] | keys, own | account.stored
+        reading["booked"] = [measured.delivered, *account.mark(index, own["time"] or 0.0)]
+        reading["received"] = keys.get("received", device.received)
     if (power := measured.power) is not None:
         forecast = as_measured(device, reading, horizon).forecast(horizon)
         held = curtailed = False

@@ -41,6 +41,17 @@ def test_a_counter_replaces_the_plan_in_each_slot_that_it_covers():
     assert measured == pytest.approx([0.5, 1, 0.25])
 
 
+def test_a_counter_corrects_the_need_too_unless_that_is_newer():
+    van = Car()
+    van.at(0.5, delivered=10)
+    van.at(1.5, delivered=11)
+    assert van.own["devices"][0]["energy"] == pytest.approx(50 - 1 - 1)
+    van.own = readings.noted(van.own, 0, received=None)
+    van.at(2.5, delivered=12)
+    assert van.own["devices"][0]["energy"] == pytest.approx(48 - 2)
+    assert van.booked[0] == pytest.approx([1 + 0.5, 1, 0.5])
+
+
 @pytest.mark.parametrize("second", [3, 9000])
 def test_a_counter_that_was_reset_or_misread_changes_nothing(second):
     van = Car()
