@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from rich.console import Console
 
+from peerwatt.node.web import findings
 from peerwatt.node.web.wording import money
 from peerwatt.protocol.errors import first_few
 from peerwatt.protocol.progress import Progress
@@ -15,9 +16,6 @@ from peerwatt.scenarios.results.result import Result
 BARS = "▁▂▃▄▅▆▇█"
 SPARK_WIDTH = 60
 MAX_BILLS, FIRST_BILLS = 12, 3  # with more agents, only the largest few are printed
-# A solution is exact only to a tolerance, so a limit counts as reached a little before it is.
-BINDING_MARGIN = 1e-3  # relative to the limit or the peak, whichever is larger
-CONGESTED_LOADING = 0.999  # of a line's limit
 NOISE = 1e-4  # a value below this fraction of the largest is shown as 0
 
 
@@ -98,20 +96,15 @@ def _bill_rows(result: Result) -> list[tuple[str, str]]:
 
 def _energy_rows(result: Result) -> list[tuple[str, str]]:
     total, unit, grid = result.total, result.unit, result.grid
-    limit = grid.import_limit if grid else None
-    if grid is None or (limit and not any(limit) and grid.export_limit == limit):
+    if grid is None or grid.island:
         # An island's net total is always 0, so show its demand instead.
-        powers = [d["power"] for agent in result.agents.values() for d in agent.devices]
-        total = [sum(max(p, 0) for p in slot) for slot in zip(*powers, strict=True)] or total
+        total = findings.demand(result).tolist()
         rows = [("peak", f"{number(max(total))} {unit} of demand, all met by own supply")]
     else:
         slot = max(range(len(total)), key=total.__getitem__)
         against = "" if grid.fuse else ", no limit"
-        if limit:
-            binding = sum(
-                bound - draw <= BINDING_MARGIN * max(bound, total[slot])
-                for bound, draw in zip(limit, total, strict=True)
-            )
+        if limit := grid.import_limit:
+            binding = len(findings.import_limit_binds(result))
             against = f" of a limit of {limit[slot]:g} {unit}"
             against += f", which binds in {binding} of {len(total)} slots"
         rows = [("peak", f"{total[slot]:.5g} {unit}{against}")]
@@ -135,24 +128,13 @@ def _energy_rows(result: Result) -> list[tuple[str, str]]:
         prices = [price[0] for price in result.bus_prices.values()] or result.price
         span = " to ".join(dict.fromkeys(f"{price:.4g}" for price in (min(prices), max(prices))))
         rows.append(("price", f"{span} per {unit}h"))
-    cars = [
-        d
-        for a in result.agents.values()
-        for d in a.devices
-        if d["model"] == "ev" and d["shortfall"]
-    ]
-    if cars:
-        missing = sum(car["shortfall"] for car in cars)
+    if cars := findings.shortfalls(result):
+        missing = sum(amount for _, amount in cars)
         short = f"{missing:.4g} {unit}h undelivered to {len(cars)} of the cars"
         costed = (grid is None or grid.objective == "cost") and not result.best_effort
         rows.append(("shortfall", short + "; the cost includes its shortfall_cost" * costed))
     if result.lines:
-        full = [
-            name
-            for name, line in result.lines.items()
-            if line.limit and max(map(abs, line.flow)) >= CONGESTED_LOADING * line.limit
-        ]
-        rows.append(("congested", first_few(full, 8) or "no line"))
+        rows.append(("congested", first_few(findings.congested(result), 8) or "no line"))
     return rows
 
 

@@ -77,6 +77,10 @@ def limits(result: Result, baseline: Baseline) -> list[LimitUse]:
     return found
 
 
+def import_limit_binds(result: Result) -> list[int]:
+    return next((x.binding for x in limits(result, Baseline()) if x.name == "import limit"), [])
+
+
 def loading(line: LineResult) -> float:
     """The largest flow as a fraction of the limit; 0 if it has none."""
     return max(map(abs, line.flow)) / line.limit if line.limit else 0.0
@@ -97,7 +101,8 @@ def devices(result: Result) -> list[tuple[str, dict[str, Any]]]:
 
 
 def shortfalls(result: Result) -> list[tuple[str, float]]:
-    short = [(label, each["shortfall"]) for label, each in devices(result) if each.get("shortfall")]
+    cars = [(label, each) for label, each in devices(result) if each["model"] == "ev"]
+    short = [(label, each["shortfall"]) for label, each in cars if each.get("shortfall")]
     return sorted(short, key=lambda pair: -pair[1])
 
 
