@@ -31,6 +31,10 @@ def car(energy, max_power=7, **keys):
     return {"model": "ev", "energy": energy, "max_power": max_power} | keys
 
 
+def load(power):
+    return {"model": "load", "power": power}
+
+
 def bundled_document(name):
     return tomllib.loads(bundled.path(name).read_text())
 

@@ -15,7 +15,7 @@ from peerwatt.scenarios.energy.tariff import power_per_amp
 from peerwatt.scenarios.files.checking import convert
 from peerwatt.scenarios.models.battery import Battery
 from peerwatt.scenarios.models.device import Device
-from peerwatt.scenarios.schema import TomlTable
+from peerwatt.scenarios.schema import PublicConfig, TomlTable
 
 # No wire carries this many times its limit, so such a figure is a fault or in the wrong unit.
 ABSURD = 20
@@ -41,6 +41,11 @@ def meter_name(circuit: str | None) -> str:
     return "grid" if circuit is None else f"circuit.{circuit}"
 
 
+def has_fuse(public: PublicConfig, meter: str) -> bool:
+    fuses = {meter_name(each.name): each.fuse for each in public.circuit}
+    return bool(fuses.get(meter, public.grid.fuse))
+
+
 def read_meter(site: Site, ledger: Ledger, body: Any) -> tuple[str, dict[int, float]]:
     """The meter's name, and its power on each phase. All of it together is phase 0."""
     reading, public = convert(body, MeterReading), site.public
@@ -48,7 +53,7 @@ def read_meter(site: Site, ledger: Ledger, body: Any) -> tuple[str, dict[int, fl
     if (hearer := public.meters.get(name)) != site.config.id:
         raise InputError(f"{name}.meter is {hearer or 'not set'}, so this agent takes no reading")
     if reading.currents is None:
-        if {meter_name(c.name): c.fuse for c in public.circuit}.get(name, public.grid.fuse):
+        if has_fuse(public, name):
             raise InputError(f"currents: missing; {name}.fuse needs the amps on its three phases")
         if power is None:
             raise InputError("expected power, currents or both")

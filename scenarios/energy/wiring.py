@@ -3,7 +3,7 @@
 from urllib.parse import urlsplit
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.energy.metered import meter_name
+from peerwatt.scenarios.energy.metered import has_fuse, meter_name
 from peerwatt.scenarios.energy.tariff import power_per_amp
 from peerwatt.scenarios.files.checking import unknown, within
 from peerwatt.scenarios.models import parse_device
@@ -44,14 +44,13 @@ def check_wiring(public: PublicConfig, config: AgentConfig) -> None:
 
 
 def _check_meters(public: PublicConfig, config: AgentConfig) -> None:
-    fuses = {meter_name(each.name): each.fuse for each in public.circuit}
     names = [meter_name(each.circuit) for each in config.meter_topics]
     for name, topics in zip(names, config.meter_topics, strict=True):
         if public.meters.get(name) != config.id:
             raise InputError(f'it needs {name}.meter = "{config.id}"')
         if names.count(name) > 1:
             raise InputError(f"{name} has two")
-        if fuses.get(name, public.grid.fuse) and not topics.currents:
+        if has_fuse(public, name) and not topics.currents:
             raise InputError(f"currents: missing; {name}.fuse needs a topic for each phase")
         if not (topics.power or topics.currents):
             raise InputError("expected power, currents or both")

@@ -5,14 +5,10 @@ import random
 
 import numpy as np
 import pytest
-from kit import car, command, document, simulated
+from kit import car, command, document, load, simulated
 from oracle import Oracle
 
 from peerwatt.scenarios.files.spreadsheet import csv_text
-
-
-def load(power):
-    return {"model": "load", "power": power}
 
 
 def bills(result, key="bill"):

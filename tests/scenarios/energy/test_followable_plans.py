@@ -143,9 +143,7 @@ def test_a_rolling_horizon_without_a_start_follows_the_clock():
     assert start.astimezone(ZoneInfo("Asia/Kathmandu")).minute % 15 == start.second == 0
 
 
-@pytest.mark.parametrize(
-    "hour", [8, *(pytest.param(k, marks=pytest.mark.slow) for k in (2, 13, 18))]
-)
+@pytest.mark.parametrize("hour", [2, 8, 13, 18])
 @pytest.mark.slow
 def test_the_car_park_keeps_its_fuse_at_any_time_of_day(hour):
     scenario = bundled_document("car-park")

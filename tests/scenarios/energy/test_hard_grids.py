@@ -1,7 +1,7 @@
 """Grids with weak lines, small corners and islands."""
 
 import pytest
-from kit import document, simulated, simulator_of
+from kit import document, load, simulated, simulator_of
 from oracle import Oracle
 from promise import assert_keeps_promise
 
@@ -10,10 +10,6 @@ import peerwatt
 
 def unit(most, cost):
     return {"model": "generator", "max_power": most, "cost": {"linear": cost}}
-
-
-def load(power):
-    return {"model": "load", "power": power}
 
 
 def line(one, other, reactance=1e-3, **keys):
