@@ -29,7 +29,10 @@ def solve_convex(problem: Any) -> float | None:
     status = solve(problem, is_linear(problem))
     if status == cp.UNBOUNDED:
         raise SolverError("the central problem has no minimum; give every variable bounds")
-    return float(problem.value) if status == cp.OPTIMAL else None
+    if status != cp.OPTIMAL:
+        return None
+    # cvxpy evaluates the cost at the solution, which may lie just outside the cost's domain.
+    return float(problem.value if np.isfinite(problem.value) else problem.solution.opt_val)
 
 
 def solve_mixed(problem: Any, seconds: float) -> Central:
@@ -83,7 +86,8 @@ def _without_squares(cost: Any, squares: list[tuple[Any, Any]]) -> Any:
     if cost.is_pwl():
         return cost
     summed = isinstance(cost, cp.quad_over_lin) and cost.is_scalar()
-    if not (cost.is_quadratic() and (summed or len(cost.args) == 1) and cost.args[0].is_affine()):
+    is_power = isinstance(cost, type(cp.square(0)))  # cvxpy calls the Huber function quadratic too
+    if not (cost.is_quadratic() and (summed or is_power) and cost.args[0].is_affine()):
         return cost.copy([_without_squares(each, squares) for each in cost.args])
     square = cp.Variable(cost.args[0].shape, nonneg=True)
     squares.append((square, cost.args[0]))

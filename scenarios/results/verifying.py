@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from peerwatt.protocol.errors import PeerwattError
 from peerwatt.protocol.stop.certificate import GROSS_COST_FLOOR, PRICED_ENERGY_FLOOR
 from peerwatt.scenarios.results import central
+from peerwatt.scenarios.results.central_solvers import Central
 from peerwatt.scenarios.results.collect import export_premium
 from peerwatt.scenarios.results.fields import Reference
 from peerwatt.scenarios.results.result import Result
@@ -21,14 +23,23 @@ def size_of_costs(result: Result, optimum: float) -> float:
         hours, tariff = result.horizon.minutes / 60, np.abs(result.grid.price)
         gross += float(tariff @ np.abs(result.total)) * hours
         price = max(price, float(tariff.max())) * hours
-    return max(
-        abs(optimum), GROSS_COST_FLOOR * gross, PRICED_ENERGY_FLOOR * price * moved, LEAST_SIZE
-    )
+    floors = [GROSS_COST_FLOOR * gross, PRICED_ENERGY_FLOOR * price * moved, LEAST_SIZE]
+    if abs(optimum) < LEAST_SIZE and result.gap and result.price_margin:
+        # The prices may be 0 too. Only the agents' models then give a size, which the run used.
+        floors.append(result.price_margin / result.gap)
+    return max(abs(optimum), *floors)
 
 
 def verify(result: Result, scenario: Scenario) -> None:
     """Solve centrally too, and record whether that agrees with the result."""
-    found, error, agrees = central.search(scenario), None, True
+    try:
+        found, error, agrees = central.search(scenario), None, True
+    except PeerwattError as failure:
+        if result.status != "not-converged":
+            raise
+        # The result claims nothing, and its reason may name the model that is at fault.
+        result.warnings.append(f"not verified: {failure}")
+        found, error, agrees = Central(None, -np.inf, True), None, True
     if result.status == "infeasible":
         agrees = found.objective is None
     elif result.agreed:

@@ -4,7 +4,8 @@ import cvxpy as cp
 import pytest
 
 import peerwatt
-from peerwatt import Agent, Coupled
+from peerwatt import Agent, Consensus, Coupled
+from peerwatt.scenarios.results.central_solvers import solve_convex, solve_mixed
 
 
 def one_sided(x, z):
@@ -66,3 +67,23 @@ def test_one_loose_bound_is_not_taken_for_a_change_of_units():
         agents[name] = Agent(cp.sum_squares(x - 5), limits, inequality=x - 1.5)
     result = peerwatt.solve(Coupled(agents), simulate=True, max_rounds=200)
     assert (result.status, result.objective) == ("converged", pytest.approx(49, rel=1e-4))
+
+
+def test_verify_agrees_with_an_optimum_of_nothing():
+    x = cp.Variable(2)
+    agents = {"a": Agent(cp.sum_squares(x - 2)), "b": Agent(3 * cp.sum_squares(x - 2))}
+    result = peerwatt.solve(Consensus(x, agents, [x >= -1, x <= 5]), simulate=True, verify=True)
+    assert result.converged and result.reference.agrees
+
+
+def test_the_central_optimum_may_lie_at_the_edge_of_the_costs_domain():
+    x, y = cp.Variable(2), cp.Variable(2)
+    cost = cp.sum(x**1.5) + 50 * x[0] + cp.sum_squares(y)
+    problem = cp.Problem(cp.Minimize(cost), [x <= 3, cp.abs(y) <= 3, x + y == 1])
+    assert solve_convex(problem) == pytest.approx(1.60295, abs=1e-4)
+
+
+def test_the_central_search_does_not_take_the_huber_function_for_a_square():
+    x, on = cp.Variable(), cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(cp.huber(x)), [x >= 3, x == on])
+    assert solve_mixed(problem, 5).bound <= 5
