@@ -217,7 +217,8 @@ def _capacity(public: PublicConfig, config: AgentConfig, folder: Path) -> float:
     """The most that an agent draws or supplies in any slot."""
     site = make_owner(public, config, folder, live=False)
     try:
-        local = site.build(site.first_ledger(1)).local
+        with within(f"agent {config.id}"):
+            local = site.build(site.first_ledger(1)).local
     except InfeasibleError:
         return 0.0
     return local.scales.power * public.horizon.slots

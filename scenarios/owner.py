@@ -20,6 +20,7 @@ from peerwatt.scenarios.solving.model import Layout, ModelTemplate
 
 Solver = FastLocal | GeneralLocal
 _NOT_THE_OPERATORS = (shared.ENROLLED, shared.WINDOW, shared.PEAK)
+LARGEST_SCALE = 1e90  # the census sums the agents' scales, and carries no number above 1e100
 
 
 @dataclass
@@ -86,7 +87,10 @@ class ProblemOwner(ABC):
         formulation = self.formulate(ledger, worth, fairness)
         for template in filter(None, (formulation.template, formulation.exact)):
             template.through_cvxpy = self.through_cvxpy
-        return formulation.task(*local_solver(formulation.template))
+        task = formulation.task(*local_solver(formulation.template))
+        if not all(abs(each) < LARGEST_SCALE for each in task.local.scales):
+            raise InputError("the numbers of its model are too large or too small to plan with")
+        return task
 
     def drawn(self, ledger: Ledger) -> Drawn:
         return {}

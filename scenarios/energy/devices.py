@@ -149,7 +149,7 @@ class Devices:
             powers.append(expression(resource.power))
             model.constraints += resource.constraints
             model.cost += resource.cost if self._costed else 0.0
-            if device.shared and (slack := resource.states.get(SLACK)) is not None:
+            if (slack := resource.states.get(SLACK)) is not None:
                 model.cost += own["slack_penalty"] * cp.sum(slack)
                 if "slack_quadratic" in own:
                     model.cost += own["slack_quadratic"] * cp.sum_squares(slack)
@@ -179,8 +179,8 @@ class Devices:
     def penalties(self, outputs: dict[str, Vector]) -> float:
         """For missed targets. They are in the objective, but are no cost."""
         total = 0.0
-        for index, device in enumerate(self.devices):
-            if device.shared and (slack := outputs.get(f"{index}/.{SLACK}")) is not None:
+        for index in range(len(self.devices)):
+            if (slack := outputs.get(f"{index}/.{SLACK}")) is not None:
                 quadratic = self.parameters.get(f"{index}/slack_quadratic", 0.0)
                 total += self.parameters[f"{index}/slack_penalty"] * slack.sum()
                 total += quadratic * slack @ slack

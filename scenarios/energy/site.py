@@ -28,6 +28,7 @@ from peerwatt.scenarios.models import MODELS
 from peerwatt.scenarios.models.device import PLAIN_LISTS, TIME_KEYS
 from peerwatt.scenarios.owner import Formulation, ProblemOwner
 from peerwatt.scenarios.schema import MAX_SLOTS, AgentConfig, PublicConfig
+from peerwatt.scenarios.solving.compiler import compile_template
 from peerwatt.scenarios.solving.fast import FastLocal, local_solver
 from peerwatt.scenarios.solving.model import ModelTemplate
 from peerwatt.scenarios.tables import feeds
@@ -169,9 +170,7 @@ class Site(ProblemOwner):
         """Raise InputError for bad keys. A target out of reach is left for the run to report."""
         devices = self._configured()
         if devices and devices.key is None:
-            ModelTemplate(
-                lambda parameters: devices.build(parameters)[0], devices.parameters
-            ).model()
+            compile_template(ModelTemplate(lambda keys: devices.build(keys)[0], devices.parameters))
 
     def check_devices(self, tables: list[dict[str, Any]], window: int) -> Devices | None:
         """In this window, and in those that the rest of their lists are for."""

@@ -59,9 +59,11 @@ def consensus_owner(table: ConsensusTable, config: AgentConfig, folder: Path) ->
     )
     if (low > high).any():
         raise InputError("consensus.min: above consensus.max")
-    return GeneralOwner(
-        agent, Rows(0, table.inequalities, table.equalities), x, (x >= low, x <= high)
-    )
+    rows = Rows(0, table.inequalities, table.equalities)
+    owner = GeneralOwner(agent, rows, x, (x >= low, x <= high))
+    if model != "logistic":
+        owner.check()
+    return owner
 
 
 def _vector(key: str, value: float | list[float], size: int) -> Vector:

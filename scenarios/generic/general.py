@@ -16,8 +16,8 @@ from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
 from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver
 from peerwatt.scenarios.schema import check_id
 from peerwatt.scenarios.solving import fitting
+from peerwatt.scenarios.solving.compiler import compile_template, in_cvxpy
 from peerwatt.scenarios.solving.model import (
-    CVXPY_LOCK,
     Layout,
     LocalModel,
     ModelTemplate,
@@ -55,6 +55,7 @@ class GeneralOwner(ProblemOwner):
     solver: str = "auto"
     factors: Vector | None = None  # by which each coupled row is multiplied; see `_row_factors`
 
+    @in_cvxpy("take")
     def __post_init__(self) -> None:
         agent = self.agent
         if not isinstance(agent, Agent):
@@ -82,6 +83,10 @@ class GeneralOwner(ProblemOwner):
         self.variables = list({v.id: v for each in stated for v in each.variables()}.values())
         if self.x is not None and (other := [v for v in self.variables if v is not self.x]):
             raise InputError(f"it uses {other[0].name()}; a consensus problem has the one variable")
+
+    def check(self) -> None:
+        """Raise InputError for a model that does not compile."""
+        compile_template(ModelTemplate(lambda _: self._build()))
 
     @property
     def through_cvxpy(self) -> bool:
@@ -113,7 +118,8 @@ class GeneralOwner(ProblemOwner):
                     self.through_cvxpy,
                 )
                 alone = local.respond(np.zeros(self.x.size + coupling.size))
-                scales = smooth.scales(alone and alone.use[: self.x.size])
+                with in_cvxpy("differentiate"):
+                    scales = smooth.scales(alone and alone.use[: self.x.size])
                 local.scales = scales._replace(modest=local.scales.modest)
 
             def describe(point: Point, price: Vector) -> Description:
@@ -139,7 +145,7 @@ class GeneralOwner(ProblemOwner):
     def row_sizes(self) -> Vector:
         """How large its coupled rows are: near its own cheapest choice, and near its bounds."""
         rows, limits = joined(self._blocks), self.agent.constraints
-        with CVXPY_LOCK, suppress(SolverError):
+        with in_cvxpy("solve"), suppress(SolverError):
             if known := fitting.reach(self._cost, limits, self.variables):
                 near = fitting.minimum(self._cost, limits, known)[1]
                 far = Rescaling(known.far) if known.far else near
@@ -185,12 +191,12 @@ class GeneralOwner(ProblemOwner):
 def general_owners(problem: Problem) -> dict[str, GeneralOwner]:
     if not problem.agents:
         raise InputError("the problem has no agent")
-    given = [
-        [getattr(agent, name, None) for agent in problem.agents.values()] for name in Rows._fields
-    ]
-    rows = Rows(
-        *(max((expression(e).size for e in each if e is not None), default=0) for each in given)
-    )
+    rows = Rows(0, 0, 0)
+    for name, agent in problem.agents.items():
+        given = [getattr(agent, kind, None) for kind in Rows._fields]
+        with within(f"agent {name}"), in_cvxpy("take"):
+            sizes = [0 if each is None else expression(each).size for each in given]
+        rows = Rows(*map(max, rows, sizes))
     if isinstance(problem, MinMax) != bool(rows.terms):
         raise InputError(
             "a MinMax problem needs agents with terms, and no other problem takes them"
@@ -214,9 +220,13 @@ def general_owners(problem: Problem) -> dict[str, GeneralOwner]:
                     )
             if len({variable.name() for variable in owner.variables}) < len(owner.variables):
                 raise InputError("two of its variables have the same name")
+            owner.check()
     if x is None and sum(rows) > max(rows.terms, 1):
-        sizes = np.sum([each.row_sizes() for each in owners.values()], axis=0)
-        factors = _row_factors(sizes, rows.terms)
+        summed = np.zeros((2, sum(rows)))
+        for name, owner in owners.items():
+            with within(f"agent {name}"):
+                summed += owner.row_sizes()
+        factors = _row_factors(summed, rows.terms)
         for owner in owners.values():
             owner.factors = factors
     return owners

@@ -119,8 +119,7 @@ class Device(TomlTable, frozen=True, kw_only=True):
 
     def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
         """What to report beside the power. It may add to `horizon.warnings`."""
-        states = outcome.states.items()
-        return {name: each.tolist() for name, each in states if not self.shared or name[0] != "_"}
+        return {name: each.tolist() for name, each in outcome.states.items() if name[0] != "_"}
 
     def falls_short(self, horizon: Horizon, report: dict[str, Any]) -> bool:
         """Whether the plan that `review` reported on misses its target. It may add a warning."""

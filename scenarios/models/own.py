@@ -14,10 +14,13 @@ from typing import Any, ClassVar
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
-from peerwatt.scenarios.models.device import Device, Parameters, Resource, check_phases
+from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource, check_phases
 from peerwatt.scenarios.models.relaxing import relaxed
+from peerwatt.scenarios.solving.compiler import in_cvxpy
 from peerwatt.scenarios.solving.model import check_convex, expression
 from peerwatt.scenarios.tables.series import CsvSeries
+
+USERS = "."  # ends the name of a user's state, so that none is taken for a switch or a slack
 
 
 class Own(Device, frozen=True, kw_only=True):
@@ -45,14 +48,10 @@ class Own(Device, frozen=True, kw_only=True):
                 raise InputError(
                     f"it must return a peerwatt.Resource, not {type(resource).__name__}"
                 )
-            try:
+            with in_cvxpy("take"):
                 power, cost = expression(resource.power), expression(resource.cost)
                 states = {str(name): expression(each) for name, each in resource.states.items()}
                 constraints = list(resource.constraints)
-            except (TypeError, ValueError, AttributeError) as error:
-                raise InputError(
-                    f"its Resource holds something cvxpy cannot take: {error}"
-                ) from None
             if power.shape != (horizon.slots,):
                 raise InputError(f"its power has shape {power.shape}, not ({horizon.slots},)")
             if not cost.is_scalar():
@@ -60,7 +59,12 @@ class Own(Device, frozen=True, kw_only=True):
             reported = {f"state {name}": (each, "affine") for name, each in states.items()}
             reported |= {"power": (power, "affine"), "cost": (cost, "convex")}
             check_convex(constraints, reported, switching=True)
-            return relaxed(Resource(power, cost, constraints, states))
+            marked = {name + USERS: each for name, each in states.items()}
+            return relaxed(Resource(power, cost, constraints, marked))
+
+    def review(self, horizon: Horizon, outcome: DevicePlan) -> dict[str, Any]:
+        states = outcome.states.items()
+        return {name[:-1]: each.tolist() for name, each in states if name.endswith(USERS)}
 
 
 def has_default(model: str, folder: Path, key: str) -> bool:

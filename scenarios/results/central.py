@@ -5,10 +5,12 @@ from typing import Any
 import cvxpy as cp
 
 from peerwatt.protocol.errors import InfeasibleError, SolverError
+from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.solving import fitting
-from peerwatt.scenarios.solving.model import CVXPY_LOCK, SWITCH, expression
+from peerwatt.scenarios.solving.compiler import in_cvxpy
+from peerwatt.scenarios.solving.model import SWITCH, expression
 from peerwatt.scenarios.solving.statements import billed
 
 TIME_LIMIT = 20.0  # seconds, for the search of on/off decisions
@@ -46,7 +48,7 @@ def central_problem(scenario: Scenario, ledgers: dict[str, Any] | None = None) -
 def search(
     scenario: Scenario, ledgers: dict[str, Any] | None = None, seconds: float = TIME_LIMIT
 ) -> Central:
-    with CVXPY_LOCK:
+    with within("the central solve"), in_cvxpy("solve"):
         try:
             problem = central_problem(scenario, ledgers)
         except InfeasibleError:

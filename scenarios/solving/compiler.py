@@ -16,13 +16,15 @@ on which agents share a process. The tests compare every operation with `Problem
 """
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, PeerwattError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.solving.family import AffineFamily
 from peerwatt.scenarios.solving.model import (
@@ -40,19 +42,38 @@ MAX_CACHED = 256  # compiled problems; it bounds the memory of a node whose mode
 NONNEGATIVE = ("quadratic", "penalty")
 
 
+@contextmanager
+def in_cvxpy(verb: str) -> Iterator[None]:
+    """Hold cvxpy's lock. A user's model can make cvxpy raise anything, which is then bad input."""
+    with CVXPY_LOCK:
+        try:
+            yield
+        except PeerwattError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}".rstrip(": ")
+            raise InputError(f"cvxpy cannot {verb} the model: {cause}") from error
+
+
 class _Compiled:
     def __init__(self, model: LocalModel, symbols: dict[str, Any]) -> None:
         self.layout, self._symbols = model.layout, symbols
         self._uses = 0 if model.use is None else expression(model.use).size
+        if self._uses and expression(model.use).is_complex():
+            raise InputError("its power, or its part of a shared constraint, is complex")
         wanted = joined(part for part in (model.use, model.details) if part is not None)
         out, marks = cp.Variable(wanted.size), cp.Parameter(wanted.size)
         objective = cp.Minimize(model.cost + marks @ out)
         self._problem = cp.Problem(objective, [*model.constraints, out == wanted])
+        if _divides_by_zero(self._problem):  # cvxpy would silently take the quotient for 0
+            raise InputError("its model divides by 0")
         self._times_used = 0
         self._affine: AffineFamily | None = None
         self._ignore_dpp = not self._problem.is_dpp()
         marks.value = np.arange(1.0, wanted.size + 1)
-        marked = self._data()[0]
+        with np.errstate(all="ignore"):
+            marked, constant = self._data()
+        _check_finite(marked, constant)
         marks.value = np.zeros(wanted.size)
         self._marks = np.rint(marked["c"] - self._data()[0]["c"]).astype(int)
         self._is_qp = marked["dims"].zero + marked["dims"].nonneg == marked["b"].size
@@ -68,7 +89,7 @@ class _Compiled:
         values = np.concatenate([[], *map(np.ravel, parameters.values())])
         self._times_used += 1
         # Probing costs one compile per parameter. It pays once we have compiled that many times.
-        if self._times_used == values.size + 1 and self._symbols:
+        if self._times_used == values.size + 1 and self._symbols and not self._ignore_dpp:
             self._affine = AffineFamily.probe(self._at, values.size)
         return self._affine.at(values) if self._affine else self._compile(parameters)
 
@@ -113,16 +134,32 @@ class _Compiled:
         )
 
 
+def _divides_by_zero(node: Any) -> bool:
+    if isinstance(node, DivExpression) and node.args[1].is_constant():
+        return not np.all(node.args[1].value) or _divides_by_zero(node.args[0])
+    return any(map(_divides_by_zero, getattr(node, "args", ())))
+
+
+def _check_finite(data: Any, constant: float) -> None:
+    """Only a bound that never binds may be infinite."""
+    right, dims = data["b"], data["dims"]
+    is_bound = np.isin(np.arange(right.size), dims.zero + np.arange(dims.nonneg))
+    parts = {
+        "cost": [constant, data["c"], data["P"].data if "P" in data else 0.0],
+        "constraints or its power": [data["A"].data, right[~(is_bound & (right == np.inf))]],
+    }
+    for name, numbers in parts.items():
+        if not all(np.isfinite(each).all() for each in numbers):
+            raise InputError(f"there is an infinite or undefined number in its {name}")
+
+
 _cache: OrderedDict[Hashable, _Compiled] = OrderedDict()
 
 
 def compile_template(template: ModelTemplate) -> tuple[Program | None, Layout]:
-    with CVXPY_LOCK:
-        try:
-            compiled = _compiled(template)
-            return compiled.program(template.parameters), compiled.layout
-        except ValueError as error:  # cvxpy's word for NaN or infinity in a user's own model
-            raise InputError(str(error)) from None
+    with in_cvxpy("compile"):
+        compiled = _compiled(template)
+        return compiled.program(template.parameters), compiled.layout
 
 
 def _compiled(template: ModelTemplate) -> _Compiled:

@@ -19,8 +19,9 @@ from peerwatt.protocol.problem import (
     Vector,
     Weight,
 )
+from peerwatt.scenarios.solving.compiler import in_cvxpy
 from peerwatt.scenarios.solving.fitting import Fitted, Reach, reach
-from peerwatt.scenarios.solving.model import CVXPY_LOCK, LocalModel, ModelTemplate, expression
+from peerwatt.scenarios.solving.model import LocalModel, ModelTemplate, expression
 from peerwatt.scenarios.solving.rescaling import Rescaling
 from peerwatt.scenarios.solving.scaled_model import ScaledModel
 
@@ -35,7 +36,7 @@ class GeneralLocal:
     scales: Scales  # set by the caller only if needed, since `measure` runs the solver
 
     def __init__(self, template: ModelTemplate) -> None:
-        with CVXPY_LOCK:
+        with in_cvxpy("solve"):
             self._model = model = template.model()
             self._rows = 0 if model.use is None else model.use.size
             if (known := _reach(model)) is None:
@@ -108,7 +109,7 @@ class GeneralLocal:
         return None
 
     def _solve(self, kind: str, run: Callable[[ScaledModel], T]) -> T:
-        with CVXPY_LOCK:
+        with in_cvxpy("solve"):
             if kind not in self._kinds:
                 state = partial(ScaledModel, self._model, self._share)
                 self._kinds[kind] = Fitted(self._known, state)

@@ -162,6 +162,10 @@ X, Y, WHOLE = (
         (Consensus(X, {"a": Agent(cp.sum(Y))}), "it uses y"),
         (MinMax({"a": Agent(equality=X)}), "needs agents with terms"),
         (Coupled({}), "no agent"),
+        (Coupled({"a": Agent(equality="x")}), "agent a: cvxpy cannot take the model: ValueError"),
+        (Coupled({"a": Agent("dear", equality=X)}), "agent a: cvxpy cannot take the model"),
+        (Coupled({"a": Agent(equality=1j * X)}), "agent a: .* is complex"),
+        (Consensus(X, {"a": Agent(np.inf * cp.sum(X))}), "agent a: there is an infinite"),
     ],
 )
 def test_a_problem_that_is_not_of_its_form_is_refused(problem, words):

@@ -111,6 +111,51 @@ def test_a_model_that_cannot_be_solved_is_refused_and_the_expression_named(with_
         peerwatt.run(with_model(body))
 
 
+@pytest.mark.parametrize(
+    ("parts", "words"),
+    [
+        ("1j * p", "its power, .* is complex"),
+        ("p, 1j * cp.sum(p)", "cvxpy cannot compile the model: .*must be real"),
+        ("p, 'dear'", "mine.py:mine: cvxpy cannot take the model: .*'dear'"),
+        ("p, np.inf * cp.sum(p)", "infinite or undefined number in its cost"),
+        ("p, -cp.log(-1)", "infinite or undefined number in its cost"),
+        ("p + np.inf", "infinite or undefined number in its constraints or its power"),
+        ("p, 0, [p >= np.inf]", "infinite or undefined number in its constraints"),
+        ("p, cp.sum(p) / 0", "divides by 0"),
+        ("p, cp.Parameter(name='wear') * cp.sum(p)", "the parameter wear has no value"),
+    ],
+)
+def test_a_model_that_does_not_compile_is_refused_before_the_run(with_model, parts, words):
+    with pytest.raises(peerwatt.InputError, match=f"s.json: agent home: .*{words}"):
+        peerwatt.run(with_model(f"peerwatt.Resource({parts})"))
+
+
+def test_numbers_that_the_wire_cannot_carry_end_the_run(with_model):
+    result = simulated(with_model("peerwatt.Resource(1e200 * p, 0, [p >= 0, p <= 1])"))
+    assert result["reason"].startswith("agent home: the numbers of its model are too large")
+
+
+def test_what_cvxpy_raises_in_a_solve_is_the_reason(with_model, monkeypatch, caplog):
+    def fail(*_, **__):
+        raise AssertionError("out of\nluck")
+
+    monkeypatch.setattr(cp.Problem, "solve", fail)
+    result = simulated(with_model("peerwatt.Resource(p, cp.norm(p))"), verify=True)
+    cause = "cvxpy cannot solve the model: AssertionError: out of luck"
+    assert (result["status"], result["reason"]) == ("not-converged", f"agent home: {cause}")
+    assert result["warnings"] == [f"not verified: the central solve: {cause}"]
+    assert "unexpected error" not in caplog.text
+
+
+def test_a_state_may_have_any_name(with_model):
+    states = "dict.fromkeys(['_switch', 'main_switch', '_slack'], p / 4)"
+    body = f"peerwatt.Resource(p, 0, [p >= 1, p <= 2, p <= np.inf], {states})"
+    result = simulated(with_model(body), verify=True)
+    assert result["status"] == "converged" and result["reference"]["agrees"]
+    own = result["agents"]["home"]["devices"][0]
+    assert own["_switch"] == own["main_switch"] == own["_slack"] == pytest.approx([0.25] * 4)
+
+
 def test_a_model_whose_constraints_contradict_each_other_is_infeasible(with_model):
     result = simulated(with_model("peerwatt.Resource(p, 0, [p >= 0, p <= 1, cp.sum(p) >= 9])"))
     assert (result["status"], result["reason"]) == (
