@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from peerwatt.protocol.agent.machine import ProtocolAgent
-from peerwatt.protocol.messaging.rounds import Settle
+from peerwatt.protocol.messaging.rounds import Work
 from peerwatt.protocol.state.ledger import Ledger
 
 REDIAL = 0.2  # simulated seconds
@@ -39,7 +39,6 @@ class Simulator:
         self.stored: dict[str, Ledger] = {}  # their disks
         self.bytes_sent = 0
         self.on_store: Callable[[str], None] = lambda _: None
-        self.settling: dict[str, float] = {}  # how long an agent's devices take to accept a plan
         self._spawn = spawn
         self._finished: dict[str, object] = {}  # each agent's last finished epoch
         self._side: frozenset[str] = frozenset()
@@ -53,6 +52,7 @@ class Simulator:
         heapq.heappush(self._queue, (time, next(self._order), action, arguments))
 
     def run(self, until: float = math.inf, events: float = math.inf) -> None:
+        """Give `until` or `events`, since running agents tick for ever."""
         queue = self._queue
         while queue and queue[0][0] <= until and events > 0:
             self.now, _, action, arguments = heapq.heappop(queue)
@@ -73,11 +73,7 @@ class Simulator:
         agent = self._spawn(name, self.stored.get(name), self.random.getrandbits(62), self.now)
         self.agents[name], self._connections[name] = agent, {}
         self.pump(agent)
-        self.at(
-            self.now + (0.0 if self.exact else self.random.uniform(0, self.delay)),
-            self._tick,
-            agent,
-        )
+        self.at(self.now + self._short_wait(), self._tick, agent)
 
     def crash(self, name: str) -> None:
         if self.agents.pop(name, None):
@@ -113,7 +109,7 @@ class Simulator:
             self.stored[name] = store
             agent.stored()
             self.on_store(name)
-            if self.agents.get(name) is not agent:  # a test crashed it between store and send
+            if not self._is_running(agent):  # a test crashed it between store and send
                 return
         for peer, _ in hangups:
             self.disconnect(name, peer)
@@ -129,9 +125,14 @@ class Simulator:
                 result = work.call()
             except Exception as error:
                 result = error
-            takes = 0.0 if self.exact else self.delay * self.random.random()
-            takes += self.settling.get(name, 0.0) * isinstance(work, Settle)
-            self.at(self.now + takes, self._solved, agent, work, result)
+            self.at(self.now + self._short_wait(), self._solved, agent, work, result)
+
+    def _short_wait(self) -> float:
+        return 0.0 if self.exact else self.delay * self.random.random()
+
+    def _is_running(self, agent: ProtocolAgent) -> bool:
+        """False once it has crashed, even if its node has started again."""
+        return self.agents.get(agent.settings.id) is agent
 
     def _at_rest(self, agent: ProtocolAgent) -> bool:
         name = agent.settings.id
@@ -155,13 +156,13 @@ class Simulator:
             if agent.receive(sender, payload, self.now):
                 self.pump(agent)
 
-    def _solved(self, agent: ProtocolAgent, work: Any, result: Any) -> None:
-        if self.agents.get(agent.settings.id) is agent:
+    def _solved(self, agent: ProtocolAgent, work: Work, result: Any) -> None:
+        if self._is_running(agent):
             agent.solved(work, result, self.now)
             self.pump(agent)
 
     def _tick(self, agent: ProtocolAgent) -> None:
-        if self.agents.get(agent.settings.id) is agent:
+        if self._is_running(agent):
             agent.tick(self.now)
             self.pump(agent)
             for peer in list(agent.links):
@@ -178,5 +179,5 @@ class Simulator:
                 self._pump_if_running(agent)
 
     def _pump_if_running(self, agent: ProtocolAgent) -> None:
-        if self.agents.get(agent.settings.id) is agent:
+        if self._is_running(agent):
             self.pump(agent)
