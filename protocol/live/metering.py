@@ -2,24 +2,26 @@
 
 import math
 
-from peerwatt.protocol.live import surges
 from peerwatt.protocol.live.meters import Expected
 from peerwatt.protocol.live.state import LiveState
+from peerwatt.protocol.live.totals import SiteTotal
 from peerwatt.protocol.problem import Side
 from peerwatt.protocol.state import shared
-from peerwatt.protocol.state.allowances import shifted
-from peerwatt.protocol.state.ledger import Plan
 
 
 def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> shared.SharedSettings:
     """`by_phase` has all power as phase 0. Returns our heartbeat, if one is due."""
     ledger = state.current()
     state.meters.note(meter, by_phase, state.now)
-    window = shared.count(ledger.shared, shared.WINDOW)
-    limits = {side: float(limit[0]) for side, limit in state.owner.all_limits(ledger, window)}
-    plans = [ledger.plan, *ledger.pending] if ledger.plan else []
-    by_plan = [_expected(state, plan, window - plan.window, limits) for plan in plans]
-    for side, limit in limits.items():
+    plans, by_plan = ledger.plans, []
+    for plan in plans:
+        totals = state.totals(plan)
+        # A pending plan has totals only for the sides with a limit.
+        by_plan.append(
+            _expected({side: totals[side] for side in totals if side.key in plan.totals})
+        )
+    for side, total in (totals if plans else state.totals(None)).items():
+        limit = float(total.limit[0])
         # With no limit, only what is drawn in all matters: it is on the bill.
         if side.meter == meter and (limit < math.inf or (side.sign > 0 and not side.phase)):
             measured = side.sign * by_phase[side.phase]
@@ -37,26 +39,18 @@ def take_reading(state: LiveState, meter: str, by_phase: dict[int, float]) -> sh
     return state.meters.beat(meter, state.now)
 
 
-def _expected(
-    state: LiveState, plan: Plan, slot: int, limits: dict[Side, float]
-) -> dict[Side, Expected]:
-    surged, found = surges.summed(state.surges, plan), {}
-    for side, limit in limits.items():
-        if total := plan.totals.get(side.key):
-            series = total.planned, total.flexible, total.least, total.stale
-            planned, flexible, least, stale = (shifted(each, slot, 1)[0] for each in series)
-            surge = shifted(surged.get(side.key, []), slot, 1)[0]
-            room = limit - state.meters.unmodelled(side, state.ledger.shared)
-            cut = min(max(planned + surge - room, 0), flexible)
-            cut *= cut > surges.NOTICEABLE * flexible
-            found[side] = planned + surge, flexible, least, stale, cut
+def _expected(totals: dict[Side, SiteTotal]) -> dict[Side, Expected]:
+    cuts = {side: total.noticeable_cut[0] for side, total in totals.items()}
+    spare = {side: total.flexible[0] - total.least[0] for side, total in totals.items()}
     # A device sheds, of what it draws above its least power, the largest part that any limit asks.
     # If that is too little some stop, which takes off an amount that we do not know.
-    spare = {side: flexible - least for side, (_, flexible, least, *_) in found.items()}
-    cuts = [(each[-1], spare[side]) for side, each in found.items()]
-    part = max((cut / room if cut <= room else math.inf for cut, room in cuts if cut), default=0)
-    expected = {}
-    for side, (drawn, flexible, _, stale, cut) in found.items():
+    parts = [
+        cut / spare[side] if cut <= spare[side] else math.inf for side, cut in cuts.items() if cut
+    ]
+    part, expected = max(parts, default=0), {}
+    for side, total in totals.items():
+        drawn, flexible, cut = total.drawn[0], total.flexible[0], cuts[side]
         most_shed = part * spare[side] if part <= 1 else flexible
-        expected[side] = Expected(drawn - cut, drawn - most_shed, drawn - stale, flexible - cut)
+        fallback = drawn - total.stale[0]
+        expected[side] = Expected(drawn - cut, drawn - most_shed, fallback, flexible - cut)
     return expected

@@ -136,9 +136,6 @@ class Meters:
         """Seconds since its last heartbeat."""
         return abs(now - self._heard_at.get(shared.HEARTBEAT + meter, -math.inf))
 
-    def is_stale(self, meter: str, now: float) -> bool:
-        return self.age(meter, now) > self._timeout
-
     def note(self, meter: str, by_phase: dict[int, float], now: float) -> None:
         self._readings[meter] = now, by_phase
 

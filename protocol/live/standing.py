@@ -4,13 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt.protocol.live import surges
 from peerwatt.protocol.live.meters import LEAST_RISE, NOTICEABLE
 from peerwatt.protocol.live.state import LiveState
 from peerwatt.protocol.problem import Side, Vector
-from peerwatt.protocol.state import shared
-from peerwatt.protocol.state.allowances import shifted
-from peerwatt.protocol.state.ledger import Total
 
 
 class Standing(NamedTuple):
@@ -26,21 +22,13 @@ class Standing(NamedTuple):
 
 
 def standings(state: LiveState) -> list[Standing]:
-    ledger, found = state.ledger, []
-    window, plan = shared.count(ledger.shared, shared.WINDOW), ledger.plan
-    surged = surges.summed(state.surges, plan) if plan else {}
-    for side, limit in state.owner.all_limits(ledger, window):
-        total = (plan and plan.totals.get(side.key)) or Total([], [])
-        planned, surge, flexible, stale = (
-            shifted(each, window - plan.window if plan else 0, limit.size)
-            for each in (total.planned, surged.get(side.key, []), total.flexible, total.stale)
-        )
-        unmodelled = state.meters.unmodelled(side, ledger.shared)
-        noise = NOTICEABLE * np.maximum(np.nan_to_num(limit, posinf=0), flexible)
-        cut = (planned + surge + unmodelled - limit).clip(0, flexible)
-        if side.meter and state.owner.rolls and state.meters.is_stale(side.meter, state.now):
-            cut = np.maximum(cut, stale)
-        planned = planned + surge - cut
+    found = []
+    for side, total in state.totals(state.ledger.plan).items():
+        limit, unmodelled, cut = total.limit, total.unmodelled, total.cut
+        noise = NOTICEABLE * np.maximum(np.nan_to_num(limit, posinf=0), total.flexible)
+        if side.meter and state.owner.rolls and state.is_stale(side.meter):
+            cut = np.maximum(cut, total.stale)
+        planned = total.drawn - cut
         overload = planned + unmodelled - limit
         measured = state.meters.reading(side, state.now)
         if measured is not None and measured > (1 + LEAST_RISE) * limit[0]:

@@ -15,7 +15,8 @@ from peerwatt.protocol.live.guard import OwnLimit, guard
 from peerwatt.protocol.live.meters import Meters
 from peerwatt.protocol.live.owner import Drawn, Owner, PastPrices
 from peerwatt.protocol.live.served import Served
-from peerwatt.protocol.problem import Vector
+from peerwatt.protocol.live.totals import SiteTotal, site_totals
+from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.allowances import shifted
 from peerwatt.protocol.state.ledger import Ledger, Plan
@@ -102,7 +103,21 @@ class LiveState:
 
     @property
     def stale_meters(self) -> list[str]:
-        return [each for each in self.owner.meters if shared.HEARTBEAT + each not in self._fresh]
+        """Of those on which we rely."""
+        return [each for each in self.owner.meters if self.is_stale(each)]
+
+    def is_stale(self, meter: str) -> bool:
+        return shared.HEARTBEAT + meter not in self._fresh
+
+    def totals(self, plan: Plan | None) -> dict[Side, SiteTotal]:
+        """For every side of the site, under this plan."""
+        settings = self.ledger.shared
+        window = shared.count(settings, shared.WINDOW)
+        limits = [
+            (side, limit, self.meters.unmodelled(side, settings))
+            for side, limit in self.owner.all_limits(self.ledger, window)
+        ]
+        return site_totals(plan, window, self.surges, limits)
 
     def learn_surges(self, news: shared.SharedSettings) -> None:
         self.update(self.current(), promise=False)
@@ -132,7 +147,7 @@ class LiveState:
         # Doubt matters only while someone surges. Otherwise each lost link would flood the network.
         surging = new or any(surges.is_any(entry[2]) for entry in self.surges.values())
         # The others count on a stuck device to shed, until a plan knows better.
-        if (misses_member and surging) or plans != self._stored_plans():
+        if (misses_member and surging) or plans != ledger.plans:
             new[doubt] = 0, {}
         if new == old:
             return {}
@@ -141,10 +156,7 @@ class LiveState:
 
     def _plans(self) -> list[Plan]:
         stuck = self.owner.stuck(self.ledger)
-        return [rates.with_stuck(plan, stuck) for plan in self._stored_plans()]
-
-    def _stored_plans(self) -> list[Plan]:
-        return [self.ledger.plan, *self.ledger.pending] if self.ledger.plan else []
+        return [rates.with_stuck(plan, stuck) for plan in self.ledger.plans]
 
     def _mean_power(self, start: float, end: float) -> Vector | None:
         return self.served.mean(start, end) if self.served else None

@@ -62,3 +62,8 @@ class Ledger(msgspec.Struct, frozen=True):
     series: dict[str, FileSeries] = {}  # what the members last agreed that their files say
     epoch: int = 0  # no higher epoch has been shown or promised
     commits: dict[str, int] = {}  # by neighbour: the last epoch that we committed together
+
+    @property
+    def plans(self) -> list[Plan]:
+        """From old to new. There are several during a commit."""
+        return [self.plan, *self.pending] if self.plan else []
