@@ -72,7 +72,7 @@ class Watch:
         self.unmodelled = 0.0  # what only the meter sees
         self.read_at = dict.fromkeys(self.tables, simulator.now)  # when each was last in its reach
         self.looks = self.strict_looks = 0
-        self._kept_at = -np.inf
+        self._kept_at = self._split_at = -np.inf
         self._served = dict.fromkeys(self.tables)
 
     def look(self):
@@ -80,9 +80,11 @@ class Watch:
         for name, agent in simulator.agents.items():
             self._served[name] = agent.served(simulator.now)
         self.looks += 1
+        split = self.split()
+        if split or not self._is_planned_whole():
+            self._split_at = simulator.now
         if simulator.now < self.news_at + FLOOD:
             return
-        split = self.split()
         self.strict_looks += not split
         draws = {name: self._draws(name) for name in self.tables}
         self._check_phases(draws, split)
@@ -91,9 +93,7 @@ class Watch:
             fixed, flexible = np.sum([draws[name] for name in members], axis=0)
             over = fixed + flexible - limit - SLACK
             if side == "grid/import":
-                self._check_unmodelled(
-                    not split and self._is_planned_whole(), over + self.unmodelled, flexible
-                )
+                self._check_unmodelled(over + self.unmodelled, flexible)
             if split:
                 over -= sum(self._forced(name, side, draws[name][0]) for name in members)
                 over -= self._unheard(key, limit, members, draws)
@@ -117,12 +117,12 @@ class Watch:
         linked = all(link.connected for agent in agents for link in agent.links.values())
         return linked and not any(each.ledger.plan and each.ledger.plan.partial for each in agents)
 
-    def _check_unmodelled(self, whole, over, flexible):
+    def _check_unmodelled(self, over, flexible):
         """After a split some draw less than they are told, so a first cut may fall short."""
         now = self.simulator.now
-        if not (whole and self.unmodelled and min(over[0], flexible[0] - 1e-6) > 0):
-            self._kept_at = max(self._kept_at, now if whole else now + SECOND_CUT)
-        elif now > max(self._kept_at, self.news_at) + FLOOD:
+        if not (self.unmodelled and min(over[0], flexible[0] - 1e-6) > 0):
+            self._kept_at = now
+        elif now > max(self._kept_at, self._split_at + SECOND_CUT, self.news_at) + FLOOD:
             raise LimitBrokenError(f"grid.import_limit by {over.max():.3f}, with unmodelled load")
 
     def _check_fallback(self, draws):
