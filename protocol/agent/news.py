@@ -29,7 +29,7 @@ class Flood:
 
     @property
     def doubted(self) -> bool:
-        """Whether anyone says that a member of this view may not have heard of a surge."""
+        """Whether anyone says that a member of this view may not shed its part of a cut."""
         return any(self._doubt in entry[2] for entry in self._state.surges.values())
 
     def enter(self, view: tuple[int, str]) -> None:
@@ -68,9 +68,12 @@ class Flood:
         self.spread(news, sender)
 
     def spread(self, news: shared.SharedSettings, sender: Link | None = None) -> None:
-        for link in self._links.values():
-            if news and link is not sender:
-                link.say(wire.News(news))
+        """Any news may call for a cut, which a neighbour that we miss will not hear of."""
+        if news:
+            for link in self._links.values():
+                if link is not sender:
+                    link.say(wire.News(news))
+            self.announce_doubt()
 
     def announce_surge(self) -> None:
         """Tell the others if our surge, or our doubt, is not what they last heard."""
@@ -78,7 +81,7 @@ class Flood:
             self.learn(entry)
 
     def announce_doubt(self) -> None:
-        if self._state.surges and self._misses_member():
+        if self._misses_member() and self._state.shares_a_cut():
             self.announce_surge()
 
     def _misses_member(self) -> bool:

@@ -119,6 +119,13 @@ class LiveState:
         ]
         return site_totals(plan, window, self.surges, limits)
 
+    def shares_a_cut(self) -> bool:
+        """Whether the guard counts on every member to have heard some news, and to shed for it."""
+        if any(surges.is_any(surge) for _, _, surge in self.surges.values()):
+            return True
+        totals = (total for plan in self.ledger.plans for total in self.totals(plan).values())
+        return any(total.noticeable_cut.any() for total in totals)
+
     def learn_surges(self, news: shared.SharedSettings) -> None:
         self.update(self.current(), promise=False)
         self.surges = self.surges | news
@@ -144,10 +151,10 @@ class LiveState:
             new = surges.held_over(old, new)
         if not surges.is_any(new):
             new = {}
-        # Doubt matters only while someone surges. Otherwise each lost link would flood the network.
-        surging = new or any(surges.is_any(entry[2]) for entry in self.surges.values())
+        # Doubt matters only during a cut. Otherwise each lost link would flood the network.
+        unheard = misses_member and (bool(new) or self.shares_a_cut())
         # The others count on a stuck device to shed, until a plan knows better.
-        if (misses_member and surging) or plans != ledger.plans:
+        if unheard or plans != ledger.plans:
             new[doubt] = 0, {}
         if new == old:
             return {}

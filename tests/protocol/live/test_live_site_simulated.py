@@ -19,12 +19,36 @@ def test_each_car_sheds_its_own_part_of_a_cut_within_one_flood():
     assert [site.setpoint(name) for name in CARS] == pytest.approx(np.divide(before, 2), abs=0.01)
 
 
-def test_the_others_shed_for_a_member_that_died_before_it_heard():
+def test_the_others_shed_for_a_member_that_went_silent_before_it_heard():
+    site = Site()
+    theirs = site.setpoint("c")
+    site.simulator.partition(frozenset("c"))
+    site.limit("house", import_limit=11)
+    site.wait(1.2)
+    assert site.setpoint("a", "b", "house") + theirs <= 11 + 1e-6
+
+
+@pytest.mark.parametrize("at", ["a", "house"])
+def test_a_lowered_limit_is_shed_within_one_flood_for_a_member_known_to_be_down(at):
     site = Site()
     theirs = site.setpoint("c")
     site.simulator.crash("c")
+    site.limit(at, import_limit=11)
+    site.wait(0.041)
+    assert site.setpoint("a", "b", "house") + theirs <= 11 + 1e-6
+
+
+def test_a_limit_that_is_heard_late_is_shed_at_once_for_a_member_that_is_down():
+    site = Site()
+    theirs, simulator = site.setpoint("c"), site.simulator
+    simulator.crash("c")
+    simulator.partition(frozenset(["house"]))
     site.limit("house", import_limit=11)
-    site.wait(2)
+    site.wait(0.5)
+    simulator.partition(frozenset())
+    while "grid.import_limit" not in simulator.agents["a"].ledger.shared:
+        site.wait(0.01)
+    site.wait(0.021)
     assert site.setpoint("a", "b", "house") + theirs <= 11 + 1e-6
 
 

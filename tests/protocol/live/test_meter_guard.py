@@ -105,6 +105,28 @@ def test_those_who_lose_the_meters_node_fall_to_safe_power(fault):
     assert site.setpoint("a") <= 1 + 1e-9
 
 
+def test_an_excess_that_opens_no_epoch_is_shed_for_a_dead_member_too():
+    site = Metered()
+    theirs, epoch = site.setpoint("c"), site.epoch()
+    site.simulator.crash("c")
+    read_meter(site.simulator, "house", {"power": 20.5})
+    site.wait(2)
+    assert site.epoch() == epoch
+    assert site.setpoint("a", "b", "house") + theirs + 0.5 <= 20 + SLACK
+
+
+def test_a_load_that_grew_behind_a_partition_is_shed_by_a_second_cut():
+    site = Metered()
+    site.simulator.partition(frozenset("ab"))
+    site.run(TIMEOUT + 2, 0)
+    site.run(5, 15)
+    assert site.drawn[-1] <= 20 + SLACK, "it draws what is reserved for those who fell back"
+    site.simulator.partition(frozenset())
+    site.run(25, 15)
+    assert site.simulator.agents["a"].progress.members == 4
+    assert max(site.drawn[-25:]) > 21 and max(site.drawn[-11:]) <= 20 + SLACK
+
+
 def test_a_circuits_meter_binds_its_members_alone():
     garage = {"name": "garage", "limit": 8, "members": ["a", "b"], "meter": "a"}
     site = Site({name: car(20, 11, shortfall_cost=1) for name in CARS}, circuit=[garage])
