@@ -23,7 +23,7 @@ from peerwatt.protocol.live.state import LiveState
 from peerwatt.protocol.messaging.rounds import Settle, Steps
 from peerwatt.protocol.messaging.tree import Tree
 from peerwatt.protocol.problem import Side, Task, Vector
-from peerwatt.protocol.state.allowances import AllowanceTable
+from peerwatt.protocol.state.allowances import AllowanceTable, trimmed
 from peerwatt.protocol.state.ledger import Plan, Total
 from peerwatt.protocol.state.series import MAX_NAMES
 from peerwatt.protocol.state.shared import SharedSettings
@@ -106,7 +106,7 @@ class Commit:
         keys = [side.key for side in self.task.sides]
         totals = self._totals(keys, series, certified)
         for side, shed in zip(self._metered, stale.reshape(-1, power.shape[1]), strict=True):
-            totals[side.key] = replace(totals[side.key], stale=np.trim_zeros(shed, "b").tolist())
+            totals[side.key] = replace(totals[side.key], stale=trimmed(shed))
         plan = replace(plan, totals=totals, partial=self.granted is None, agreed_at=self.state.now)
         if self.takes_part:
             ledger = self.state.current()
@@ -196,11 +196,7 @@ class Commit:
                 # A certified plan may miss a limit by the tolerance, which the guard lets pass.
                 within = np.minimum(planned, table.budget[row, :-1]) if certified else planned
                 planned = within + table.reserved[row]
-            totals[key] = Total(
-                planned.tolist(),
-                flexible.tolist(),
-                *(np.trim_zeros(each, "b").tolist() for each in stopping),
-            )
+            totals[key] = Total(planned.tolist(), flexible.tolist(), *map(trimmed, stopping))
         return totals
 
 

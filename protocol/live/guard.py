@@ -28,7 +28,7 @@ import numpy as np
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.problem import Side, Vector
 from peerwatt.protocol.state.allowances import shifted
-from peerwatt.protocol.state.ledger import Plan
+from peerwatt.protocol.state.ledger import Plan, Total
 
 ROUNDING = 1e-9  # of the total; a smaller excess is none
 _TINY = 1e-300
@@ -81,23 +81,21 @@ def guard(
         drawn = total.planned + surges.get(side.key, np.zeros(slots))
         excess = np.where(drawn - limit > ROUNDING * np.abs(drawn), drawn - limit, 0.0)
         overload = np.maximum(overload, excess - total.flexible)
-        among = Shedders(
-            *(shifted(x, 0, slots) for x in (total.flexible, total.least, total.ahead))
-        )
         if wary:
             above = rates.draws(plan, power, *way).sum(axis=0) - allowance + basis - limit
             excess = np.maximum(excess, np.where(basis > limit, above, 0.0))
-            among = _alone(plan, power, side)
         if excess.any():
+            among = _alone(plan, power, side) if wary else _together(total, slots)
             parts = parts_to_shed(plan, power, side, excess, among)
             fraction[side.sign] = np.maximum(fraction[side.sign], parts)
     if fraction[-1].any():
         fraction[-1] = np.minimum(fraction[-1], _curtailable(plan, power, limits))
         fraction[-1] *= ~(fraction[1] > 0).any(axis=0)
     cut = np.zeros(slots)
-    for sign in (1, -1):
-        cut += (fraction[sign] * rates.sheddable(plan, power, sign)).sum(axis=0)
-        power = rates.shed(plan, power, sign, fraction[sign])
+    for sign, parts in fraction.items():
+        if parts.any():
+            cut += (parts * rates.sheddable(plan, power, sign)).sum(axis=0)
+            power = rates.shed(plan, power, sign, parts)
     return Guarded(power, cut, overload)
 
 
@@ -117,6 +115,10 @@ def parts_above(plan: Plan, power: Vector, sign: int, safe_power: float) -> Vect
     side = Side("", sign, True)
     own = _alone(plan, power, side)
     return parts_to_shed(plan, power, side, own.flexible - max(sign * safe_power, 0), own)
+
+
+def _together(total: Total, slots: int) -> Shedders:
+    return Shedders(*(shifted(x, 0, slots) for x in (total.flexible, total.least, total.ahead)))
 
 
 def _alone(plan: Plan, power: Vector, side: Side) -> Shedders:

@@ -48,6 +48,7 @@ class LiveState:
         self._wary = self._withheld = False
         self._fresh: set[str] = set()  # the heartbeats
         self._served: Served | None = None
+        self._limits_by_window: dict[int, list[OwnLimit]] = {}
         self._announced_at = -math.inf
 
     @property
@@ -74,7 +75,7 @@ class LiveState:
 
     def update(self, ledger: Ledger, promise: bool) -> None:
         """`ledger` must come from `current`. A `promise` is stored before anything is sent."""
-        self.ledger, self._served = ledger, None
+        self.ledger, self._served, self._limits_by_window = ledger, None, {}
         self.unsaved |= promise
         self.revision += 1
 
@@ -178,12 +179,18 @@ class LiveState:
         return Served(guarded, limits)
 
     def _limits(self, plan: Plan) -> list[OwnLimit]:
-        limits, slots = [], len(plan.power)
-        for side, limit in self.owner.limits(self.ledger, plan.window):
+        if plan.window not in self._limits_by_window:
+            self._limits_by_window[plan.window] = self._find_limits(plan.window)
+        return self._limits_by_window[plan.window]
+
+    def _find_limits(self, window: int) -> list[OwnLimit]:
+        limits = []
+        for side, limit in self.owner.limits(self.ledger, window):
+            slots = limit.size
             allowance, basis = np.zeros((2, slots))
             limit = limit - self.meters.unmodelled(side, self.ledger.shared)
             if held := self.ledger.allowances.get(side.key):
-                by = plan.window - held.window
+                by = window - held.window
                 later = np.arange(slots) + by >= slots  # than any that it was granted for
                 allowance, basis = (
                     shifted(each[:-1], by, slots) for each in (held.amount, held.basis)

@@ -14,7 +14,7 @@ from peerwatt.protocol.errors import PeerError
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.guard import OwnLimit
 from peerwatt.protocol.problem import Side, Vector
-from peerwatt.protocol.state.allowances import shifted
+from peerwatt.protocol.state.allowances import shifted, trimmed
 from peerwatt.protocol.state.ledger import Plan
 from peerwatt.protocol.state.series import Finite
 from peerwatt.protocol.state.shared import SharedSettings
@@ -43,6 +43,8 @@ def checked(key: str, value: Any) -> Surge:
 def above_plan(plan: Plan, actual: Vector, sides: list[Side]) -> BySide:
     """A device that draws less makes up for no other, since it has less to shed too."""
     planned = rates.planned(plan)
+    if np.array_equal(actual, planned):
+        return {}
     above = {
         key: rates.draws(plan, actual, sign, phase) - rates.draws(plan, planned, sign, phase)
         for key, sign, _, phase, _ in sides
@@ -127,4 +129,4 @@ def against_limits(
 
 
 def _sparse(sides: dict[str, Vector]) -> BySide:
-    return {key: np.trim_zeros(each, "b").tolist() for key, each in sides.items() if each.any()}
+    return {key: trimmed(each) for key, each in sides.items() if each.any()}

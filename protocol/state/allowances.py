@@ -120,7 +120,8 @@ class AllowanceTable:
         `net` sums everyone's draws against each limit, and `gross` their absolute values. An agent
         that supplies has a negative draw, which obliges it to supply. Headroom first cancels that.
         """
-        own, net, gross = (np.pad(each, ((0, 0), (0, 1))) for each in (own, net, gross))
+        later = np.zeros((len(self.limits), 1))
+        own, net, gross = (np.hstack([each, later]) for each in (own, net, gross))
         drawn, relief = np.maximum(own, 0), np.maximum(-own, 0)
         all_drawn = np.maximum((gross + net) / 2, drawn)
         all_relief = np.maximum((gross - net) / 2, relief)
@@ -151,7 +152,7 @@ class AllowanceTable:
                 self.window,
                 amount[row].tolist(),
                 basis[row].tolist(),
-                *(np.trim_zeros(each[row, :slots], "b").tolist() for each in exposures),
+                *(trimmed(each[row, :slots]) for each in exposures),
             )
             for row, limit in enumerate(self.limits)
         }
@@ -168,6 +169,13 @@ def shifted(values: list[float] | Vector, by: int, slots: int, fill: float = 0.0
     kept = np.asarray(values[max(by, 0) :], float)[: max(slots + min(by, 0), 0)]
     moved[max(-by, 0) : max(-by, 0) + kept.size] = kept
     return moved
+
+
+def trimmed(values: Vector) -> list[float]:
+    """A series as it is stored, without the zeros at its end. `shifted` puts them back."""
+    (used,) = values.nonzero()
+    kept: list[float] = values[: used[-1] + 1].tolist() if used.size else []
+    return kept
 
 
 def _moved_on(old: list[float], slots: int, later: Vector) -> Vector:
