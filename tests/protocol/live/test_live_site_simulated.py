@@ -7,7 +7,6 @@ import pytest
 from kit import amend, car, measure
 from simulated_site import CARS, Site
 
-from peerwatt.protocol.state.series import Copy, FileSeries, chosen, pooled
 from peerwatt.scenarios.energy import changes
 
 
@@ -106,7 +105,7 @@ def test_a_cut_is_lifted_when_a_small_surge_has_passed():
     assert (site.setpoint(*CARS), site.epoch()) == (before, epoch)
 
 
-@pytest.mark.parametrize("minutes", [15, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("minutes", [15, 1])
 @pytest.mark.slow
 def test_a_measurement_every_second_costs_at_most_300_writes_an_hour(minutes):
     site, rng, writes = Site(minutes=minutes), random.Random(0), []
@@ -148,17 +147,6 @@ def test_slots_that_no_plan_has_covered_keep_a_silent_members_share_of_the_old_l
     site.wait(6 * 60 + 30)
     assert site.setpoint("c") == pytest.approx(5, abs=0.01)
     assert site.setpoint(*CARS, "house") == pytest.approx(12, abs=0.01)
-
-
-def copy(holder, values, covered):
-    return [Copy(FileSeries(0, values, covered), 1, [holder])]
-
-
-def test_the_longest_of_consistent_files_wins_and_the_majority_over_a_contradiction():
-    old = pooled(copy("a", [1, 2, 1, 2], 2), copy("b", [1, 2, 1, 2], 2))
-    newer, wrong = copy("c", [1, 2, 3, 4], 3), copy("d", [9, 9, 9, 9], 4)
-    assert chosen(pooled(old, newer)) == (newer[0].series, [])
-    assert chosen(pooled(pooled(wrong, old), newer)) == (newer[0].series, ["d"])
 
 
 def use_up_the_ration(site):

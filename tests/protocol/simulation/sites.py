@@ -150,9 +150,12 @@ class Watch:
         if (np.minimum(over, by_phase[:, 1] - 1e-6) > 0).any():
             raise LimitBrokenError(f"grid.fuse by {over.max():.3f}")
 
+    def _time(self):
+        """In slots."""
+        return (self.simulator.now - START.timestamp()) / (60 * MINUTES)
+
     def _present(self, allowance):
-        slot = int((self.simulator.now - START.timestamp()) // (60 * MINUTES))
-        return allowance.amount[slot - allowance.window]
+        return allowance.amount[int(self._time()) - allowance.window]
 
     def limits(self):
         yield "grid.import_limit", "grid/import", self.truth["grid"]["import_limit"], self.tables
@@ -170,7 +173,7 @@ class Watch:
         devices, served = self.tables[name].get("device", [self.tables[name]]), self._served[name]
         told = np.zeros((len(devices), 1 if self.rolling else SLOTS))
         if served and len(served.devices) and self.rolling:
-            setpoints = served.setpoints((self.simulator.now - START.timestamp()) / (60 * MINUTES))
+            setpoints = served.setpoints(self._time())
             told = told if setpoints is None else setpoints[:, None]
         elif served and len(served.devices):
             told = served.devices
@@ -191,8 +194,7 @@ class Watch:
         if ledger.plan and held and ledger.plan.window == held.window:
             amount = np.minimum(amount, ledger.plan.power)  # the guard reckons with the plan
         if self.rolling:
-            slot = int((self.simulator.now - START.timestamp()) // (60 * MINUTES))
-            amount = amount[[slot - held.window if held else 0]]
+            amount = amount[[int(self._time()) - held.window if held else 0]]
         return np.maximum(fixed - amount, 0)
 
     def _unheard(self, key, limit, members, draws):

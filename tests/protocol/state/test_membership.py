@@ -201,15 +201,14 @@ def test_only_agreed_plans_and_their_minimum_are_ever_served():
     assert np.abs(old - new).max() > 1
 
 
-@pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_fifty_cars_have_a_plan_in_90_delays_and_after_a_change_in_55(every):
+def test_fifty_cars_have_a_plan_in_90_delays_and_after_a_change_in_55():
     fleet = bundled_document("ev-fleet")
     simulator = simulator_of(fleet, exact=True)
     simulator.settle()
     assert simulator.finished_at / simulator.delay <= 90
     warm = []
-    for number, table in enumerate(fleet["agent"][::every]):
+    for number, table in enumerate(fleet["agent"]):
         keys = {"depart": 6} if number % 2 else {"energy": 1.2 * table["energy"]}
         began = simulator.now
         amend(simulator, table["id"], changes.change_device, keys)
