@@ -109,7 +109,7 @@ class Keeper:
 def _usage(ledger: Ledger, booked: Booked, passed: float) -> list[Usage]:
     labels = device_labels(ledger.own["devices"])
     usage = [
-        Usage(label, power, min(measured / passed, 1.0) if passed > 0 else 0.0)
+        Usage(label, power, min(max(measured / passed, 0.0), 1.0) if passed > 0 else 0.0)
         for label, power, measured in zip(labels, booked.energy, booked.measured, strict=True)
     ]
     return usage + [Usage(UNMODELLED, booked.unmodelled, 0.0)] * bool(booked.unmodelled)

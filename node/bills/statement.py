@@ -17,7 +17,7 @@ DIGITS = 6  # enough for the parts of a month to sum to the whole within a cent
 class Usage(msgspec.Struct, frozen=True):
     device: str
     power: float  # the mean over the whole slot
-    measured: Annotated[float, msgspec.Meta(le=1)]  # the part of the time so far that is measured
+    measured: Annotated[float, msgspec.Meta(ge=0, le=1)]  # as a part of the time so far
 
 
 class SiteTotal(msgspec.Struct, frozen=True):

@@ -132,6 +132,7 @@ def test_a_stored_day_opens():
         ('"format":1', '"format":2', "format: this peerwatt reads format 1"),
         ('"power":4.0', '"power":1e308', "power: .* too large"),
         ('"minutes":30.0', '"minutes":-30', "damaged.*minutes"),
+        ('"measured":1.0', '"measured":-1', "damaged.*measured"),
         ('"moved":8.0', '"moved":-1e6', "damaged.*moved"),
         ('"unit":"kW"', '"unit":"W"', "damaged.*unit"),
         pytest.param('"site":null', '"site":' + "[" * 100_000, "damaged", id="nested"),
