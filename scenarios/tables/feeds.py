@@ -111,7 +111,8 @@ def _rows(
     records: list[Any], layout: FeedLayout, spec: CsvSeries, stated: Any
 ) -> Iterator[PriceSpan]:
     for key, value in (spec.where or {}).items():
-        records = [each for each in records if str(each[key]).casefold() == str(value).casefold()]
+        wanted = {str(each).casefold() for each in (value if isinstance(value, list) else [value])}
+        records = [each for each in records if str(each[key]).casefold() in wanted]
     starts = np.array([_seconds(each[layout.start]) for each in records])
     steps = np.diff(np.unique(starts))
     # Without an end, a row lasts until the next. Before a hole it lasts as long as the one before.
