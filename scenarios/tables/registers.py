@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt.scenarios.tables.resample import Floats, Profile
 
@@ -32,21 +33,36 @@ def looks_cumulative(values: Floats, name: str) -> bool | None:
     return True if level > _FAR_ABOVE else None if named or level > _ABOVE else False
 
 
+def _stray(totals: Floats) -> NDArray[np.bool_]:
+    """A meter that fails to answer is logged as 0 or a huge number, and goes on where it was."""
+    changes = np.append(True, np.diff(totals) != 0)
+    levels = totals[changes]  # a reading that repeats counts once
+    before, level, after = levels[:-2], levels[1:-1], levels[2:]
+    stray = np.zeros(levels.size, bool)
+    off = (level < before) | (level - after > after - before)
+    stray[1:-1] = off & (before <= after) & (after > 0)
+    if (rises := (after - level)[after > level]).size:
+        stray[0] = levels[0] == 0 and levels[1] > _FAR_ABOVE * np.median(rises)
+    return np.asarray(stray[np.cumsum(changes) - 1])
+
+
 def differences(profile: Profile, max_gap: float) -> Profile:
     """The energy from each reading to the next. A fall or a long silence leaves a hole."""
     line = profile.timeline
-    times, rows = np.unique(line.ends if line.read_at_end else line.starts, return_index=True)
+    read_at = line.ends if line.read_at_end else line.starts
+    times, rows, same = np.unique(read_at, return_index=True, return_inverse=True)
     totals = profile.values[rows]
-    # A meter that fails to answer is often logged as 0, and then goes on where it was.
-    dropout = np.zeros(totals.size, bool)
-    dropout[1:-1] = (totals[1:-1] < totals[:-2]) & (totals[2:] >= totals[:-2])
-    times, rows, totals = times[~dropout], rows[~dropout], totals[~dropout]
+    if (differs := profile.values != totals[same]).mean() > _MOST_FALLS:  # then it is two meters
+        row = int(differs.argmax())
+        raise profile.clash(rows[same[row]], row)
+    kept = ~_stray(totals)
+    times, rows, totals = times[kept], rows[kept], totals[kept]
     gaps, energy = np.diff(times), np.diff(totals)
     if not (sound := energy >= 0).any():
         raise profile.error(
             f"{profile.name!r} needs two readings that do not fall, to be cumulative"
         )
-    sound &= gaps <= max(3600 * max_gap, 1.5 * np.median(gaps[sound]))
+    sound &= (energy == 0) | (gaps <= max(3600 * max_gap, 1.5 * np.median(gaps[sound])))
     rows = rows[:-1][sound]
     line = replace(
         line,

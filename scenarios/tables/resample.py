@@ -29,12 +29,21 @@ class Profile:
     lines: NDArray[np.intp]
     row_noun: str
     left_out: tuple[str, ...]  # messages about rows without a time or a number
+    may_be_zero: bool = True  # whether a hole could mean 0, which only the user can say
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
 
     def place(self, first: int, last: int) -> str:
         return name_lines([int(self.lines[first]), int(self.lines[last])], self.row_noun)
+
+    def clash(self, first: int, last: int) -> InputError:
+        option = self.settings.option
+        return self.error(
+            f"{self.place(first, last)} give {self.timeline.spell(self.timeline.starts[last])} "
+            f"different values; if the file holds several places, pick one with "
+            f"{option('where')}, and if the clocks went back, give {option('timezone')}"
+        )
 
 
 def resample(
@@ -110,11 +119,7 @@ def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[s
     firsts = np.searchsorted(timeline.starts, timeline.starts[lasts])
     for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
         if first < last and np.ptp(profile.values[first : last + 1]) > 0:
-            raise profile.error(
-                f"{profile.place(first, last)} give {timeline.spell(timeline.starts[last])} "
-                f"different values; if the file holds several places, pick one with "
-                f"{option('where')}, and if the clocks went back, give {option('timezone')}"
-            )
+            raise profile.clash(first, last)
     values = profile.values[rows]
     in_hole = (instants > timeline.ends[rows]) & (rows < timeline.starts.size - 1)
     holes = np.unique(rows[in_hole]).tolist()
@@ -125,9 +130,10 @@ def _values_at(profile: Profile, instants: Floats, max_gap: float, notes: list[s
             f"(between {profile.place(row, row)} and {profile.place(row + 1, row + 1)})"
         )
         if end - begin > 3600 * max_gap:
+            empty = profile.settings.number("empty", 0)
+            zero = f"if that means 0, as for solar power at night, give {empty}; "
             raise profile.error(
-                f"{hole}; if that means 0, as for solar power at night, give "
-                f"{profile.settings.number('empty', 0)}; to bridge it by a straight line, raise "
+                f"{hole}; {zero * profile.may_be_zero}to bridge it by a straight line, raise "
                 f"{option('max_gap')} to {(end - begin) / 3600:g} hours"
             )
         if count < _HOLES_NAMED:

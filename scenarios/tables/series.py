@@ -128,12 +128,14 @@ def read_series(
     if spec.cumulative:
         values = _differences(values, spec.max_gap)
     if values.profile is not None:
-        profile = values.profile
+        profile = replace(values.profile, may_be_zero=quantity != "price" and not spec.cumulative)
+        empty = spec.empty
         if is_energy:
             hours = (profile.timeline.ends - profile.timeline.starts) / 3600
             profile = replace(profile, values=profile.values / hours)
-        if spec.empty is not None:
-            profile = filled(profile, spec.empty)
+            empty = empty and empty / float(np.median(hours))
+        if empty is not None:
+            profile = filled(profile, empty)
         zone = parse_zone(spec.timezone) if spec.timezone and not profile.timeline.dated else None
         origin = _origin(profile, start and later(start, 0, zone), spec.day, notes)
         edges = origin + 60 * minutes * np.arange(first, first + slots + 1, dtype=np.float64)
