@@ -12,7 +12,7 @@ from peerwatt.scenarios.importers.session_columns import (
 )
 from peerwatt.scenarios.tables import zones
 from peerwatt.scenarios.tables.moments import Moments, read_moments
-from peerwatt.scenarios.tables.table import Column, Table
+from peerwatt.scenarios.tables.table import Column, Table, first_few
 from peerwatt.scenarios.tables.time_columns import TimeColumn, role_of
 
 MAX_STAY = timedelta(days=31)
@@ -56,9 +56,8 @@ def read_day(table: Table, day: date, choices: ColumnChoices, notes: list[str]) 
         elif depart - arrive > MAX_STAY:
             left_out[f"it stays for more than {MAX_STAY.days} days"].append(row)
         elif kwh is None or not 0 <= kwh < _MOST_ENERGY:
-            left_out[f"no usable number in {energy.name!r} ({energy.cells[row][:40]!r})"].append(
-                row
-            )
+            cell = energy.cells[row][:40]
+            left_out[f"no usable number in {energy.name!r} ({cell!r})"].append(row)
         else:
             sessions.append(Session(row, arrive, depart, kwh))
     reasons = [f"left out {table.place(rows)}: {why}" for why, rows in left_out.items()]
@@ -75,7 +74,7 @@ def _read_stays(
     table: Table, arrival: TimeColumn, end: Column, zone: tzinfo | None, notes: list[str]
 ) -> tuple[Moments, Moments]:
     if not isinstance(end, TimeColumn):
-        arrivals = _on_local_clock(read_moments(table, [arrival], notes)[0], arrival, zone)
+        arrivals = _on_local_clock(table, arrival, read_moments(table, [arrival], notes)[0], zone)
         hours = read_durations(table, end, notes)
         return arrivals, [
             arrive + timedelta(hours=min(max(stay, 0), _LONGEST_DURATION))
@@ -86,7 +85,8 @@ def _read_stays(
     arrivals, departures = read_moments(table, [arrival, end], notes)
     if end.kind == "clock" and (end.dates is None or role_of(end.dates.name) != "end"):
         departures = list(map(_next_such_time, arrivals, departures))
-    return _on_local_clock(arrivals, arrival, zone), _on_local_clock(departures, end, zone)
+    arrivals = _on_local_clock(table, arrival, arrivals, zone)
+    return arrivals, _on_local_clock(table, end, departures, zone)
 
 
 def _next_such_time(arrive: datetime | None, clock: datetime | None) -> datetime | None:
@@ -97,8 +97,8 @@ def _next_such_time(arrive: datetime | None, clock: datetime | None) -> datetime
     return depart + timedelta(days=depart < arrive)
 
 
-def _on_local_clock(moments: Moments, column: Column, zone: tzinfo | None) -> Moments:
-    written_in = zones.header_zone(column) or zone
+def _on_local_clock(table: Table, column: Column, moments: Moments, zone: tzinfo | None) -> Moments:
+    written_in = zones.written_zone(table, column, zone)
 
     def local(moment: datetime) -> datetime:
         moment = moment if moment.tzinfo else moment.replace(tzinfo=written_in)
@@ -141,6 +141,5 @@ def _note_twins(table: Table, sessions: list[Session], notes: list[str]) -> None
     alike = defaultdict(list)
     for session in sessions:
         alike[tuple(column.cells[session.row] for column in table.columns)].append(session.row)
-    for rows in alike.values():
-        if len(rows) > 1:
-            notes.append(f"{table.place(rows)} are the same in every cell; each is kept as a car")
+    if twins := [table.place(rows) for rows in alike.values() if len(rows) > 1]:
+        notes.append(f"{first_few(twins, '; ')} are the same in every cell; each is kept as a car")

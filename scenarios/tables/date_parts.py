@@ -1,7 +1,7 @@
 """Dates and times that are spread over columns, such as year, month, day, hour and minute."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -20,6 +20,10 @@ PART_NAMES |= {"day of year": "day of year", "day of month": "day", "hour of day
 # Dates without a year are given one of these, so that 29 February is there only if it is needed.
 COMMON_YEAR, LEAP_YEAR = 2001, 2004
 _HOURS_IN = {8760: COMMON_YEAR, 8784: LEAP_YEAR}
+_YEARLESS = re.compile(r"(?P<date>\w{1,9}(?P<mark>[ ./-]) ?\w{1,9})[.,]? +(?P<clock>\d\d?:\d\d.*)")
+_LEAP_DAY = re.compile(r"(0?2|f\w+)\W+29|29\W+(0?2|f\w+)", re.I)
+
+Parts = dict[str, list[str]]  # the cells of the year, the month and so on
 
 
 class Joined(NamedTuple):
@@ -32,27 +36,31 @@ def part_of(column: Column) -> str | None:
     return PART_NAMES.get(re.sub(r"[\W_]+", " ", column.name).strip().casefold())
 
 
-def joined_date(table: Table) -> Joined | None:
-    parts = _parts(table)
+def parts_of(table: Table) -> Parts:
+    firsts = {part: column for column in reversed(table.columns) if (part := part_of(column))}
+    return {
+        part: [re.sub(r"[.,]0+$", "", cell) for cell in column.cells]
+        for part, column in firsts.items()
+    }
+
+
+def joined_date(parts: Parts) -> Joined | None:
     years = parts.get("year")
     if "month" in parts and "day" in parts:
         days = [f"{month}-{day}" for month, day in zip(parts["month"], parts["day"], strict=True)]
-        leaps = any(re.fullmatch(r"(0?2|feb\w*)-29", day, re.I) for day in days)
-        years = years or [str(LEAP_YEAR if leaps else COMMON_YEAR)] * len(days)
+        years = years or [_any_year(days)] * len(days)
         cells = [f"{_full(year)}-{day}" for year, day in zip(years, days, strict=True)]
         return Joined(
             "year-month-day" if "year" in parts else "month-day", cells, "year" not in parts
         )
     if days_of_year := parts.get("day of year"):
-        years = years or [str(LEAP_YEAR if "366" in days_of_year else COMMON_YEAR)] * len(
-            days_of_year
-        )
+        year = LEAP_YEAR if "366" in days_of_year else COMMON_YEAR
+        years = years or [str(year)] * len(days_of_year)
         return Joined("day of year", list(map(_nth_day, years, days_of_year)), "year" not in parts)
     return None
 
 
-def joined_clock(table: Table) -> Joined | None:
-    parts = _parts(table)
+def joined_clock(parts: Parts) -> Joined | None:
     if not {"hour", "minute"} <= parts.keys():
         return None
     pairs = zip(parts["hour"], parts["minute"], strict=True)
@@ -62,23 +70,27 @@ def joined_clock(table: Table) -> Joined | None:
     return Joined("hour:minute", cells) if 2 * fitting > len(cells) else None
 
 
-def hours_of_a_year(table: Table) -> Joined | None:
-    """A column that counts all the hours of one."""
-    hours, year = _parts(table).get("hour", ()), _HOURS_IN.get(len(table.lines))
-    if not (year and hours and hours[0] in ("0", "1")):
+def hours_of_a_year(parts: Parts) -> Joined | None:
+    """From a column that counts all the hours of a year."""
+    hours = parts.get("hour", [])
+    year = _HOURS_IN.get(len(hours))
+    if not (year and hours[0] in ("0", "1")):
         return None
-    if list(hours) != [str(int(hours[0]) + k) for k in range(len(hours))]:
+    if hours != [str(int(hours[0]) + k) for k in range(len(hours))]:
         return None
     cells = [f"{_nth_day(str(year), str(k // 24 + 1))} {k % 24}:00" for k in range(len(hours))]
     return Joined("hour of the year", cells, True)
 
 
-def _parts(table: Table) -> dict[str, Sequence[str]]:
-    return {
-        part: [re.sub(r"[.,]0+$", "", cell) for cell in column.cells]
-        for column in reversed(table.columns)  # so that the first of two alike stays
-        if (part := part_of(column))
-    }
+def with_a_year(cells: Sequence[str]) -> list[str]:
+    """`Jun 13, 1:00 PM` or `13.06. 13:00` in a year that stands for any. Other cells are empty."""
+    found = [_YEARLESS.fullmatch(cell) for cell in cells]
+    year = _any_year(each["date"] for each in found if each)
+    return [f"{x['date']}{x['mark']}{year} {x['clock']}" if x else "" for x in found]
+
+
+def _any_year(days: Iterable[str]) -> str:
+    return str(LEAP_YEAR if any(map(_LEAP_DAY.fullmatch, days)) else COMMON_YEAR)
 
 
 def _full(year: str) -> str:

@@ -2,13 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from itertools import accumulate
 from typing import NamedTuple
 
 from peerwatt.scenarios.tables.numbers import is_number
 from peerwatt.scenarios.tables.stamps import parse_stamp, split_span
-from peerwatt.scenarios.tables.table import is_missing
+from peerwatt.scenarios.tables.table import filled_in, is_missing
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|(\S{1,5} ?/ ?)?[kMG]?Wh?(/m2)?|°\w|%|h|min|s|UTC|[A-Z]{3}|[ymdhs:./ -]{5,}", re.I
@@ -73,7 +71,8 @@ def find_header(rows: list[Row]) -> Header | None:
     if index is None:
         return Header(_names(Row(0, []), width), first, first)
     units, end = None, index + 1
-    if index - 1 in above and not count(index - 1) and _states_units(rows[index]):
+    adjoins = index - 1 in above and rows[index - 1].line == rows[index].line - 1
+    if adjoins and not count(index - 1) and _states_units(rows[index]):
         index, units = index - 1, rows[index]
     elif index + 1 < first and _states_units(rows[index + 1]):
         units, end = rows[index + 1], index + 2
@@ -84,6 +83,15 @@ def find_header(rows: list[Row]) -> Header | None:
     return Header(_with_units(names, units), index, end)
 
 
+def header_rows(rows: list[Row], header: Header) -> list[list[str]]:
+    """Every row of a header with units, as any of them may hold the name that the user knows."""
+    top, end = header.first_row, header.first_data_row
+    while 0 < top < end and _stands_above(rows[top - 1], rows[top]):
+        top -= 1
+    # Without units, the lowest may be a spoilt row of data, whose loss would shift the rest.
+    return [row.cells for row in rows[top:end]] if any(map(_states_units, rows[top:end])) else []
+
+
 def _stands_above(upper: Row, row: Row) -> bool:
     """Whether it is a further row of the header, and no title."""
     filled = [cell for cell in upper.cells if cell]
@@ -92,10 +100,9 @@ def _stands_above(upper: Row, row: Row) -> bool:
 
 
 def _told_apart(names: list[str], upper: Row) -> list[str]:
-    """Equal names get the cell above in front. An empty one goes on from its left, as if merged."""
+    """Equal names get the cell above them in front."""
     counts = Counter(names)
-    cells = [upper.cell(k) for k in range(len(names))]
-    groups: Iterable[str] = accumulate(cells, lambda left, cell: cell or left)
+    groups = filled_in(upper.cell(k) for k in range(len(names)))
     pairs = zip(groups, names, strict=True)
     return [f"{group} {name}".strip() if counts[name] > 1 else name for group, name in pairs]
 

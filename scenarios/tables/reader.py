@@ -9,11 +9,10 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.files.text import decoded, read_bytes
 from peerwatt.scenarios.tables.delimited import read_delimited
 from peerwatt.scenarios.tables.records import read_records
-from peerwatt.scenarios.tables.table import Column, ReadOptions, Table
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, first_few
 from peerwatt.scenarios.tables.workbook import is_workbook, read_workbook
 
 _HEAD_CHARACTERS = 1000  # the start of the file, which tells XML and JSON from CSV
-_VALUES_NAMED = 10  # keeps the error short when `where` matches no row
 _NO_TABLE = {
     r"<[?!a-zA-Z]\w*[\s>]": "XML or a web page, not a table; export it as CSV",
     r"100,NEM1[23],|200,\w{10},\w+,": (
@@ -79,4 +78,4 @@ def _begins_with(cell: str, value: str) -> bool:
 
 
 def _listed(values: Sequence[str]) -> str:
-    return ", ".join(map(repr, values[:_VALUES_NAMED]))
+    return first_few([repr(value) for value in values])

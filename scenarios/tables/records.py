@@ -16,9 +16,10 @@ from peerwatt.scenarios.tables.table import (
     Table,
     check_size,
     clean,
+    number_cell,
 )
 
-_MAX_DEPTH = 4
+_MAX_DEPTH = 8
 _MAX_TITLES = 200
 
 
@@ -41,7 +42,10 @@ def read_records(text: str, path: Path, settings: ReadOptions) -> Table:
         raise InputError(f"{path}: the JSON holds no list of records")
     name, items = found[0]
     check_size(path, len(items), 1)
-    records = [dict(_flatten(item, "", _MAX_DEPTH)) for item in items]
+    records = [
+        {key: _text(value, settings.decimal) for key, value in _flatten(item, "", _MAX_DEPTH)}
+        for item in items
+    ]
     names = list(dict.fromkeys(key for record in records for key in record))
     check_size(path, len(records), len(names))
     others = ", ".join(repr(other) for other, _ in found[1:])
@@ -54,7 +58,7 @@ def read_records(text: str, path: Path, settings: ReadOptions) -> Table:
         separator=",",
         has_header=isinstance(items[0], dict),
         row_noun="record",
-        titles=[f"{key}: {value}" for key, value in islice(about, _MAX_TITLES)],
+        titles=[f"{key}: {_text(value, None)}" for key, value in islice(about, _MAX_TITLES)],
         notes=[f"read the list {name!r}, and left out {others}"] if others else [],
     )
 
@@ -69,7 +73,9 @@ def _parse_document(text: str, path: Path) -> Any:
 
 def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list[Any]]]:
     if isinstance(value, list) and value:
-        yield name, value
+        wraps = len(value) == 1 and depth and _is_wrapper(value[0])
+        inner = list(_record_lists(value[0], name, depth - 1)) if wraps else []
+        yield from inner or [(name, value)]
     if not isinstance(value, dict) or not depth:
         return
     if _is_keyed_by_time(value):
@@ -90,9 +96,20 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
             yield from _record_lists(item, key, depth - 1)
 
 
+def _is_wrapper(item: Any) -> bool:
+    """A list's only item may hold the records, as one meter does. With a time, it is one itself."""
+    if isinstance(item, list):
+        return bool(item) and isinstance(item[0], dict | list)
+    return not any(_is_time(str(value)) for _, value in _flatten(item, "", 1))
+
+
+def _is_time(text: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{9,19}", text) or parse_stamp(text))
+
+
 def _is_keyed_by_time(value: Any) -> bool:
     keys = list(islice(value, SAMPLE_ROWS)) if isinstance(value, dict) else []
-    return bool(keys) and all(re.fullmatch(r"[0-9]{9,19}", key) or parse_stamp(key) for key in keys)
+    return bool(keys) and all(map(_is_time, keys))
 
 
 def _by_time(series: dict[str, dict[str, Any]]) -> list[Any]:
@@ -105,7 +122,7 @@ def _by_time(series: dict[str, dict[str, Any]]) -> list[Any]:
     return list(records.values())
 
 
-def _flatten(value: Any, name: str, depth: int) -> Iterator[tuple[str, str]]:
+def _flatten(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
     if name and _is_keyed_by_time(value):
         return
     if isinstance(value, list) and not name:
@@ -114,4 +131,10 @@ def _flatten(value: Any, name: str, depth: int) -> Iterator[tuple[str, str]]:
         for key, item in value.items() if depth else ():
             yield from _flatten(item, f"{name}.{key}" if name else key or "_", depth - 1)
     elif not isinstance(value, list):
-        yield clean(name) or "column 1", "" if value is None else clean(str(value))
+        yield clean(name) or "column 1", value
+
+
+def _text(value: Any, decimal: str | None) -> str:
+    if isinstance(value, float):
+        return number_cell(value, decimal)
+    return "" if value is None else clean(str(value))

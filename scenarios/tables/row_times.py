@@ -1,13 +1,13 @@
 """The time written on each row of a series, whichever columns it is spread over."""
 
 from collections import defaultdict
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 
 from peerwatt.scenarios.tables import zones
 from peerwatt.scenarios.tables.moments import Moments, read_moments
 from peerwatt.scenarios.tables.stamps import DAY, parse_stamp
-from peerwatt.scenarios.tables.table import Table, list_names
+from peerwatt.scenarios.tables.table import Table, filled_in, list_names
 from peerwatt.scenarios.tables.time_columns import (
     TimeColumn,
     find_time_columns,
@@ -43,21 +43,23 @@ def read_row_times(table: Table, name: str | None, stamps_mark: str | None) -> R
     found = [each for each in found if name or _tells_time(each, len(found))]
     if not found:
         return None
-    start, end, in_utc = _choose(table, found)
+    start, end, in_utc = _choose(table, list(map(_with_dates_filled_down, found)))
     notes: list[str] = []
     stamps, *others = read_moments(table, [each for each in (start, end, in_utc) if each], notes)
     local = zones.local_zone(table)
     # Dates without a year cannot say when the clocks change.
     local = None if start.yearless else local
-    written_in = zones.header_zone(start) or zones.title_zone(table) or local
+    written_in = zones.written_zone(table, start, local)
     lengths = list(map(_length, stamps, others[0])) if end else []
     at_end, rule = False, None
+    closing = _closing_midnights(stamps) if start.dated else {}
+    stamps = [closing.get(row, stamp) for row, stamp in enumerate(stamps)]
     if start.kind == "period":
         stamps, step, rule = _count_periods(table, start, stamps, stamps_mark, written_in, notes)
         lengths = [step] * len(stamps)
     elif stamps_mark:
         at_end = stamps_mark == "end"
-    elif at_end := not end and (start.role == "end" or _runs_to_24(start)):
+    elif at_end := not end and (start.role == "end" or bool(closing) or _runs_to_24(start)):
         option = table.settings.option("stamps", "start")
         notes.append(
             f"took {start.label} for the end of each interval; if it is not, give {option}"
@@ -100,6 +102,30 @@ def _choose(
             f"choose with {table.settings.option('time_column')}"
         )
     return starts[0], ends[0] if len(ends) == 1 and ends[0].kind != "period" else None, None
+
+
+def _with_dates_filled_down(column: TimeColumn) -> TimeColumn:
+    """A date may be written only in its first row, as merged cells leave it."""
+    dates = column.dates
+    if dates is None or 2 * sum(map(bool, dates.cells)) > len(dates.cells):
+        return column
+    cells = filled_in(dates.cells)
+    return replace(column, dates=replace(dates, cells=cells))
+
+
+def _closing_midnights(stamps: Moments) -> dict[int, datetime]:
+    """By row, each 00:00 that stands for 24:00: the next step after its date's other rows."""
+    walls, day = [stamp and stamp.replace(tzinfo=None) for stamp in stamps], timedelta(days=1)
+    closing = {}
+    for row, stamp in enumerate(stamps):
+        if row >= 2 and stamp and stamp.time() == time():
+            early, late, midnight, following = [*walls[row - 2 : row + 2], None][:4]
+            is_last = not following or following.date() != stamp.date()
+            if not (is_last and early and late and midnight):
+                continue
+            if midnight < early < late and midnight + day - late == late - early:
+                closing[row] = stamp + day
+    return closing
 
 
 def _length(start: datetime | None, end: datetime | None) -> float:

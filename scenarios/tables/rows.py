@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.tables.header import Row, find_header, holds_data, is_text
+from peerwatt.scenarios.tables.header import Row, find_header, header_rows, holds_data, is_text
 from peerwatt.scenarios.tables.numbers import is_numeric
 from peerwatt.scenarios.tables.table import (
     SAMPLE_ROWS,
@@ -18,6 +18,7 @@ from peerwatt.scenarios.tables.table import (
 )
 from peerwatt.scenarios.tables.time_columns import names_a_time
 from peerwatt.scenarios.tables.units import is_unit_label
+from peerwatt.scenarios.tables.zones import is_zone_label
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totalt|average|mean)\b", re.I)
 _TOTAL_ROWS = 3  # only this many rows at the end can be totals; an earlier "Total" is data
@@ -55,8 +56,9 @@ def table_of(rows: list[Row], path: Path, settings: ReadOptions, separator: str)
         lines,
         separator,
         has_header=header.first_row < header.first_data_row,
-        titles=[" ".join(row.cells) for row in titles] + _labelled_units(titles),
+        titles=[" ".join(row.cells) for row in titles] + _labelled_facts(titles),
         notes=notes,
+        header_rows=header_rows(rows, header),
     )
 
 
@@ -110,7 +112,7 @@ def _columns(
     heads = [
         index
         for index, (above, row) in enumerate(pairwise(rows), 1)
-        if row.line > above.line + 1 or not any(above.cells[1:])
+        if row.line > above.line + 1 or not any(above.cells[1:]) or row.cells[0] == names[0]
         if sum(map(bool, row.cells)) > 1 and _is_words(row)
     ]
     blocks = [rows[a + 1 : b] for a, b in pairwise([-1, *heads, len(rows)])]
@@ -137,13 +139,14 @@ def _columns(
     return columns, [row.line for row in data]
 
 
-def _labelled_units(titles: list[Row]) -> list[str]:
-    """A cell such as `Unit` above the table has its value beside or below it."""
+def _labelled_facts(titles: list[Row]) -> list[str]:
+    """A cell such as `Unit` or `Time zone` above the table has its value beside or below it."""
     return [
-        f"unit: {value}"
+        f"{label}: {value}"
         for row, below in pairwise([*titles, Row(0, [])])
         for k, cell in enumerate(row.cells)
-        if is_unit_label(cell)
+        for label, is_label in (("unit", is_unit_label), ("timezone", is_zone_label))
+        if is_label(cell)
         for value in (row.cell(k + 1), below.cell(k))
         if value
     ]

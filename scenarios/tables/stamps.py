@@ -5,6 +5,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
@@ -111,6 +112,13 @@ def split_span(cell: str) -> tuple[str, str] | None:
         if all((stamp := parse_stamp(end)) and stamp.seconds is not None for end in ends):
             return ends
     return None
+
+
+def with_colons(cells: Sequence[str]) -> list[str] | None:
+    """`0930` as `09:30`, if all are such times. Years and counts have no leading zero."""
+    if not all(re.fullmatch(r"([01][0-9]|2[0-4])[0-5][05]", cell) for cell in cells):
+        return None
+    return [f"{x[:2]}:{x[2:]}" for x in cells] if any(x[0] == "0" for x in cells) else None
 
 
 def _iso(cell: str) -> Stamp | None:

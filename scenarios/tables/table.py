@@ -15,6 +15,8 @@ MAX_CELLS = 10_000_000
 MAX_COLUMNS = 20_000
 SAMPLE_ROWS = 200
 _RUNS_NAMED = 8
+_ITEMS_NAMED = 10
+_COLUMNS_NAMED = 20
 
 _MISSING_WORDS = "na n/a n.a. n/e nan nat null none nil - -- --- – — . .. ... ? \\n k.a. missing"
 _MISSING = frozenset(["", *_MISSING_WORDS.split()])
@@ -77,6 +79,7 @@ class Table:
     titles: Sequence[str] = ()  # text above or below the table, which may name a unit
     notes: Sequence[str] = ()
     is_sheet: bool = False  # of a workbook, which may hold others
+    header_rows: Sequence[Sequence[str]] = ()  # as written; the columns' names are made from them
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         place = "" if row is None else f", {self.place([row])}"
@@ -85,15 +88,20 @@ class Table:
     def place(self, rows: Iterable[int]) -> str:
         return name_lines((self.lines[row] for row in rows), self.row_noun)
 
-    def column(self, wanted: str, among: Sequence[Column] | None = None) -> Column:
-        """The column with this name, with this number (from 1), or whose name begins with it."""
-        columns = self.columns if among is None else among
-        key = words(wanted)
+    def labels(self, index: int) -> list[str]:
+        """The header's cells above this column."""
+        return [row[index] for row in self.header_rows if index < len(row)]
+
+    def column(self, wanted: str) -> Column:
+        """By its name, its number from 1, the start of its name, or any header cell above it."""
+        columns, key = self.columns, words(wanted)
         found = [column for column in columns if column.name == wanted.strip()]
         found = found or [column for column in columns if key and words(column.name) == key]
-        if not found and re.fullmatch(r"[1-9]\d{0,5}", wanted) and int(wanted) <= len(self.columns):
-            return self.columns[int(wanted) - 1]
-        found = found or [c for c in columns if key and words(c.name)[: len(key)] == key]
+        if not found and re.fullmatch(r"[1-9]\d{0,5}", wanted) and int(wanted) <= len(columns):
+            return columns[int(wanted) - 1]
+        if key and not found:
+            found = [each for each in columns if words(each.name)[: len(key)] == key]
+            found = found or [x for k, x in enumerate(columns) if key in map(words, self.labels(k))]
         if len(found) == 1:
             return found[0]
         if found:
@@ -131,10 +139,28 @@ def words(name: str) -> tuple[str, ...]:
     return tuple(word.casefold() for word in _WORD.findall(clean(name)))
 
 
-def list_names(columns: Sequence[Column], conjunction: str = "and", most: int = 20) -> str:
-    names = [repr(column.name) for column in columns[:most]]
-    if len(columns) > most:
-        names.append(f"{len(columns) - most} more")
+def filled_in(cells: Iterable[str]) -> list[str]:
+    """An empty cell repeats the one before it, as merged cells do."""
+    last = ""
+    return [last := cell or last for cell in cells]
+
+
+def number_cell(value: float, decimal: str | None) -> str:
+    """A workbook's or JSON's number as text that reads back the same: `1.234` might be 1234."""
+    text = re.sub(r"\.\d{3}$", r"\g<0>0", str(value))
+    return text.replace(".", ",") if decimal == "," else text
+
+
+def first_few(items: Sequence[str], between: str = ", ") -> str:
+    """Keeps a message short, however many there are."""
+    more = f" and {len(items) - _ITEMS_NAMED} more" * (len(items) > _ITEMS_NAMED)
+    return between.join(items[:_ITEMS_NAMED]) + more
+
+
+def list_names(columns: Sequence[Column], conjunction: str = "and") -> str:
+    names = [repr(column.name) for column in columns[:_COLUMNS_NAMED]]
+    if len(columns) > _COLUMNS_NAMED:
+        names.append(f"{len(columns) - _COLUMNS_NAMED} more")
     return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

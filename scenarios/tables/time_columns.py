@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -9,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from peerwatt.scenarios.tables import date_parts
-from peerwatt.scenarios.tables.stamps import DAY, ZONE_HOURS, parse_stamp, split_span
+from peerwatt.scenarios.tables.stamps import DAY, ZONE_HOURS, parse_stamp, split_span, with_colons
 from peerwatt.scenarios.tables.table import Column, Table, is_missing, words
 
 _START = re.compile(
@@ -22,7 +23,7 @@ _END = re.compile(
 )
 _TIME_WORD = re.compile(r"\w*(time|stamp|date|datum|zeit)\w*|epoch|unix|utc|dato|fecha|tid")
 _PERHAPS_TIME_WORD = re.compile(r"ts|t|data|day")
-_PERIOD_WORD = re.compile(r"hours?|hr|he|stunde|heure|hora|ora|uur|time|period[eo]?|interval|sp")
+PERIOD_WORD = re.compile(r"hours?|hr|he|stunde|heure|hora|ora|uur|time|period[eo]?|interval|sp")
 _READING_WORD = re.compile(r"\w*meter\w*|zähler\w*|reading|[km]?wh?|id")  # as in `MeterStart`
 DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|elapsed")
 _WHEN_WORD = re.compile(r"(local|utc|date)?(time|stamp|timestamp)|date|datum|zeit\w*|epoch|hour")
@@ -70,7 +71,7 @@ def names_a_time(column: Column) -> bool:
 
 
 def unread_time_column(table: Table, value: Column, dates_only: bool) -> Column | None:
-    """A column that seems to say when each row is, though we found no time in it."""
+    """A column that seems to say when each row is, though no time was found in it."""
     for column in table.columns[:_WIDEST]:
         sample = column.sample
         if column is value or len(set(sample)) < 2 or says(column, DURATION_WORD):
@@ -100,7 +101,23 @@ def _counts_rows(column: Column) -> bool:
 
 
 def find_time_columns(table: Table) -> list[TimeColumn]:
-    found = _times_in_parts(table)
+    in_parts = _times_in_parts(table)
+    found = _search(table, in_parts, lambda _: not table.has_header)
+    return found if any(each.dated for each in found) else _search(table, in_parts, _runs_like_time)
+
+
+def _runs_like_time(column: Column) -> bool:
+    """Whatever its name, its numbers are in order and each could be a time."""
+    if says(column, _READING_WORD) or len(set(column.sample)) < 2:
+        return False
+    texts = [_number_as_text(cell, serial=False) for cell in column.sample]
+    return sorted(texts) in (texts, texts[::-1]) and all(map(parse_stamp, texts))
+
+
+def _search(
+    table: Table, in_parts: list[TimeColumn], trust_numbers: Callable[[Column], bool]
+) -> list[TimeColumn]:
+    found = list(in_parts)
     for column in table.columns[:_WIDEST]:
         if found and date_parts.part_of(column) and found[-1].kind != "date":
             continue
@@ -110,7 +127,7 @@ def find_time_columns(table: Table) -> list[TimeColumn]:
             pairs = zip(found[-1].cells, column.cells, strict=True)
             found[-1] = replace(found[-1], cells=[f"{time} {zone}".strip() for time, zone in pairs])
         elif not says(column, DURATION_WORD):
-            found += _classify(column, trust_numbers=not table.has_header)
+            found += _classify(column, trust_numbers(column))
     return _pair_with_dates(found)
 
 
@@ -161,6 +178,8 @@ def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list
         sample = column.sample
         if sum(not is_missing(cell) for cell in column.cells) < filled / 2:
             return []
+    if (chosen or says(column, _TIME_WORD)) and (clocks := with_colons(column.cells)):
+        return [TimeColumn(column.name, clocks, "clock")]
     if _holds_spans(sample):
         ends = [split_span(cell) or (cell, "") for cell in column.cells]
         starts = _classify(Column(column.name, [start for start, _ in ends]), False)[:1]
@@ -175,8 +194,10 @@ def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list
             return [TimeColumn(column.name, column.cells, "clock")]
         timed = any(stamp.seconds or stamp.zone for stamp in stamps)
         return [TimeColumn(column.name, column.cells, "moment" if timed else "date")]
+    if 2 * sum(bool(parse_stamp(cell)) for cell in date_parts.with_a_year(sample)) > len(sample):
+        return [TimeColumn(column.name, date_parts.with_a_year(column.cells), yearless=True)]
     numbered = sum(period_number(cell) is not None for cell in sample) > _NEARLY_ALL * len(sample)
-    if numbered and (chosen or says(column, _PERIOD_WORD)):
+    if numbered and (chosen or says(column, PERIOD_WORD)):
         return [TimeColumn(column.name, column.cells, "period")]
     return []
 
@@ -246,13 +267,13 @@ def _times_in_parts(table: Table) -> list[TimeColumn]:
     firsts = (
         parse_stamp(cell) for column in table.columns[:_WIDEST] for cell in column.sample[-1:]
     )
-    stamps, found = [stamp for stamp in firsts if stamp], []
+    stamps, parts, found = [stamp for stamp in firsts if stamp], date_parts.parts_of(table), []
     if not any(stamp.dates for stamp in stamps):
-        if joined := date_parts.joined_date(table):
+        if joined := date_parts.joined_date(parts):
             found.append(TimeColumn(joined.name, joined.cells, "date", yearless=joined.yearless))
-        elif joined := date_parts.hours_of_a_year(table):
+        elif joined := date_parts.hours_of_a_year(parts):
             return [TimeColumn(joined.name, joined.cells, yearless=True)]
-    if not any(stamp.seconds for stamp in stamps) and (joined := date_parts.joined_clock(table)):
+    if not any(stamp.seconds for stamp in stamps) and (joined := date_parts.joined_clock(parts)):
         found.append(TimeColumn(joined.name, joined.cells, "clock"))
     return found
 

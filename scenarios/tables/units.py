@@ -10,8 +10,9 @@ _KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
 _PREFIXED = re.compile(r"(?:(?<![a-z])[kmg][ _-]?w(?:[ _·⋅*-]?h)?(?![a-z])|[kmg]wh)", re.I)
 _SPELLED_OUT = re.compile(r"(?<![a-z])(kilo|mega)?[ _-]?watts?(?:[ _-]?(h)ours?)?(?![a-z])", re.I)
 _PREFIXES = {"": "", "kilo": "k", "mega": "M"}
-_UNIT_WORD = re.compile(r"units?|einheit|uom|unit[eéà]|unidad|eenheid|enhe[td]")
+_UNIT_WORD = re.compile(r"units?|\w*einheit|uom|unit[eéà]|unidad|eenheid|enhe[td]")
 _OF_MEASURE = {"of", "measure", "measurement", "de", "mesure", "energy", "power", "value", "price"}
+_OF_MEASURE |= {"consumption", "usage", "quantity", "volume", "reading"}
 _CENTS = {"ct", "cts", "c", "cent", "cents", "eurocent", "p", "pence", "øre", "öre", "ore", "rp"}
 
 
@@ -69,7 +70,9 @@ def is_unit_label(text: str) -> bool:
 def stated_unit(table: Table, column: Column, in_cells: str, is_price: bool) -> Unit | None:
     """From the cells, the header, a `unit` column, or the text around the table."""
     parse = parse_price_unit if is_price else parse_unit
-    for text in (in_cells, column.name, f"{in_cells} {column.name}"):
+    index = next(k for k, each in enumerate(table.columns) if each is column)
+    bare = [label for label in table.labels(index) if len(words(label)) == 1]
+    for text in (in_cells, column.name, f"{in_cells} {column.name}", *bare):
         if unit := parse(text):
             return unit
     for other in table.columns:
@@ -90,10 +93,12 @@ def _unit_in_titles(table: Table, column: Column, is_price: bool) -> Unit | None
     """A title that is about this column counts first, and one about another column not at all."""
     names = {words(each.name) for each in table.columns}
     ours, general = [], []
-    says_unit = r"/|\bper\b" if is_price else r"\bin [kMG]?Wh?\b"
+    says_unit = r"/|\bper\b" if is_price else r"\b[ie]n ([kMG]?Wh?\b|\w*[Ww]att)|\[[kMG]?Wh?\]\W*$"
     for title in table.titles:
         label, colon, rest = title.partition(":")
-        about = tuple(word for word in words(label.rpartition(".")[2]) if not is_unit_label(word))
+        # In JSON the label is a path, such as `units.load` or `load.unit`.
+        steps = [step for step in label.split(".") if not is_unit_label(step)] or [""]
+        about = tuple(word for word in words(steps[-1]) if not is_unit_label(word))
         if colon and about and about in names:
             ours += [rest] * (about == words(column.name))
         elif any(map(is_unit_label, words(title))) or re.search(says_unit, title):

@@ -14,7 +14,7 @@ from peerwatt.scenarios.files.checking import unknown
 from peerwatt.scenarios.files.text import MAX_BYTES
 from peerwatt.scenarios.tables.header import Row, holds_data
 from peerwatt.scenarios.tables.rows import table_of
-from peerwatt.scenarios.tables.table import ReadOptions, Table, check_size, clean
+from peerwatt.scenarios.tables.table import ReadOptions, Table, check_size, clean, number_cell
 
 # A sheet's XML is about this many times as long as the same table in CSV.
 _MAX_UNPACKED = 4 * MAX_BYTES
@@ -29,7 +29,7 @@ def is_workbook(data: bytes) -> bool:
 def read_workbook(data: bytes, path: Path, settings: ReadOptions) -> Table:
     """The sheet that `settings` names, or else the one with the most rows of data."""
     try:
-        sheets = _sheets(data, path, settings.sheet)
+        sheets = _sheets(data, path, settings)
     except InputError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each raise their own
@@ -43,7 +43,7 @@ def read_workbook(data: bytes, path: Path, settings: ReadOptions) -> Table:
     return replace(table, is_sheet=True)
 
 
-def _sheets(data: bytes, path: Path, wanted: str | None) -> dict[str, list[Row]]:
+def _sheets(data: bytes, path: Path, settings: ReadOptions) -> dict[str, list[Row]]:
     import openpyxl  # few nodes need it
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -52,18 +52,18 @@ def _sheets(data: bytes, path: Path, wanted: str | None) -> dict[str, list[Row]]
     with warnings.catch_warnings(action="ignore"):  # of styles and the like, which we do not read
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = {each.title: each for each in book.worksheets}
-        if wanted is None:
+        if (wanted := settings.sheet) is None:
             names = [name for name, each in sheets.items() if each.sheet_state == "visible"]
         elif not (names := [name for name in sheets if name.casefold() == wanted.casefold()]):
             raise InputError(f"{path}: {unknown('sheet', wanted, sheets)}")
-        return {name: _padded(list(_rows(sheets[name], path)), path) for name in names}
+        return {name: _padded(list(_rows(sheets[name], path, settings.decimal))) for name in names}
 
 
-def _rows(sheet: Any, path: Path) -> Iterator[Row]:
+def _rows(sheet: Any, path: Path, decimal: str | None) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state wrong ones
     widest = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = [_text(value) for value in values]
+        cells = [_text(value, decimal) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -73,14 +73,16 @@ def _rows(sheet: Any, path: Path) -> Iterator[Row]:
             raise ValueError("a row is beyond the last that Excel has")
 
 
-def _padded(rows: list[Row], path: Path) -> list[Row]:
+def _padded(rows: list[Row]) -> list[Row]:
     """From the first column that is in use, to the last."""
     first = min((next(k for k, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     width = max((len(row.cells) for row in rows), default=0)
     return [Row(row.line, [row.cell(k) for k in range(first, width)]) for row in rows]
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, decimal: str | None) -> str:
+    if isinstance(value, float):
+        return number_cell(value, decimal)
     if isinstance(value, datetime):
         return (value + _HALF_SECOND).isoformat(" ", "seconds")
     if isinstance(value, time):

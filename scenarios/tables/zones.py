@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from itertools import pairwise
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from peerwatt.scenarios.tables.table import Column, Table
+from peerwatt.scenarios.tables.table import Column, Table, words
 
 HOUR = timedelta(hours=1)
 # One zone for each rule of when the clocks change. Only the rule matters, never the offset.
@@ -19,7 +19,11 @@ _RULES = (
     "Pacific/Auckland",
     "America/Santiago",
 )
-_SAYS_UTC = re.compile(r"PVGIS|(time ?zone|times?( are)? in)\W{1,3}(UTC|GMT)\W*$", re.I)
+_ZONE_LABEL = r"time ?zone|zeitzone|tz|(time(stamp)?s?|dates)( are)?( in)?"
+_STATED_ZONE = re.compile(
+    rf"(?i:({_ZONE_LABEL}))\W{{1,3}}"
+    r"(?P<zone>(?i:UTC|GMT)( ?[-+][\d:]+)?|[A-Z]\w+(/[\w+-]+)+)\W*$"
+)
 _NIGHT_ENDS = 5  # all these zones change their clocks before this hour
 _RECENT = 20 * HOUR  # from midnight, this reaches back to just after the last night's clock change
 
@@ -46,8 +50,7 @@ def local_zone(table: Table) -> tzinfo | None:
             )
         return zone
     for column in table.columns:
-        named = column.words in ({"timezone"}, {"time", "zone"}, {"tz"})
-        if named and len(set(column.sample)) == 1:
+        if is_zone_label(column.name) and len(set(column.sample)) == 1:
             return parse_zone(column.sample[0])
     return None
 
@@ -61,9 +64,24 @@ def header_zone(column: Column) -> tzinfo | None:
     return UTC if column.words & {"utc", "gmt"} else None
 
 
-def title_zone(table: Table) -> tzinfo | None:
-    """UTC, if the text around the table says so. PVGIS writes no other times, and does not say."""
-    return UTC if any(_SAYS_UTC.search(title) for title in table.titles) else None
+def is_zone_label(text: str) -> bool:
+    return words(text) in (("timezone",), ("time", "zone"), ("tz",))
+
+
+def written_zone(table: Table, column: Column, local: tzinfo | None) -> tzinfo | None:
+    """The zone of this column's times, where they carry none."""
+    titled = _title_zone(table)
+    # A file in UTC needs the site's zone beside it. Any other zone the user may overrule.
+    return header_zone(column) or (titled if titled is UTC else local or titled)
+
+
+def _title_zone(table: Table) -> tzinfo | None:
+    for title in table.titles:
+        if "PVGIS" in title.upper():  # it writes only UTC, and does not say so
+            return UTC
+        if (stated := _STATED_ZONE.search(title)) and (zone := parse_zone(stated["zone"])):
+            return zone
+    return None
 
 
 def clock_shift(wall: datetime, zone: tzinfo) -> timedelta:

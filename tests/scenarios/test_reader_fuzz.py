@@ -8,6 +8,7 @@ from datetime import date, datetime
 
 import numpy as np
 import pytest
+import test_exports
 from samples import CASE, COMMITMENT, DC_LINE, PRICES, SESSIONS
 from test_import_ev import EXPORTS
 from test_import_matpower import SAME_CASE
@@ -34,9 +35,8 @@ DEBRIS = [
 
 def damaged(text, rng):
     for _ in range(rng.choice([1, 1, 2, 3, 6])):
-        pieces = re.findall(rng.choice([r"[\w.]+|\W", r"\d+|\D+", r".*\n?", r"[\s\S]"]), text) or [
-            ""
-        ]
+        piece = rng.choice([r"[\w.]+|\W", r"\d+|\D+", r".*\n?", r"[\s\S]"])
+        pieces = re.findall(piece, text) or [""]
         at, other = rng.randrange(len(pieces)), rng.randrange(len(pieces))
         match rng.randrange(8):
             case 0:
@@ -73,6 +73,14 @@ def read_as_series(path, rng):
     assert values.shape == (3,) and np.isfinite(values).all()
 
 
+def read_as_meter(path, rng):
+    keys = rng.choice([{}, {"cumulative": True}, {"empty": 0}, {"where": {"2": ["Offtake", 1]}}])
+    spec = CsvSeries(path.name, rng.choice(["load", 2]), **keys)
+    start = rng.choice([None, test_exports.FIRST, test_exports.FIRST])
+    values, _ = read_series(spec, path.parent, start=start, minutes=60, slots=3, quantity="power")
+    assert np.isfinite(values).all()
+
+
 def read_as_sessions(path, rng):
     settings = ReadOptions(timezone=rng.choice([None, "Europe/Oslo"]), flag_prefix="--")
     named = rng.choice(
@@ -94,8 +102,10 @@ def read_as_case(path, rng):
 
 
 TIMED = [counting(*how, day, 27) for how in SPELLINGS.values() for day in (str(DAY), "2024-10-27")]
+HOURS = test_exports.hourly(10)
 READERS = {
     "series": (read_as_series, [*LAYOUTS.values(), *TIMED, "from,price\n06:00,3\n22:00,1\n"]),
+    "meters": (read_as_meter, [text(HOURS) for text, _ in test_exports.EXPORTS.values()]),
     "prices": (read_as_prices, [PRICES, "0.2\n" * 24, *LAYOUTS.values(), *TIMED[::2]]),
     "sessions": (read_as_sessions, [SESSIONS, *EXPORTS.values()]),
     "matpower": (read_as_case, [CASE + DC_LINE] * 5 + list(SAME_CASE.values())),

@@ -16,6 +16,7 @@ from peerwatt.scenarios.tables.series import CsvSeries
 
 ZONE = timezone(timedelta(hours=2))
 FIRST = datetime(2025, 6, 13, tzinfo=ZONE)
+HOUR = timedelta(hours=1)
 POWER = {"quantity": "power"}
 SIZES = [10, 1000]
 
@@ -130,6 +131,47 @@ EXPORTS = {
         lambda rows: lines("time,sold", lambda t, p: f"{t:%F %R},3", "\n")(rows) + PLAIN(rows),
         {},
     ),
+    "a second table, with no gap": (
+        lambda rows: lines("time,sold", lambda t, p: f"{t:%F %R},3")(rows) + PLAIN(rows),
+        {},
+    ),
+    "epoch under any name": (lines("x,load", lambda t, p: f"{t.timestamp():.0f},{p}"), {}),
+    "times with no colon": (lines("date,time,load", lambda t, p: f"{t:%F,%H%M},{p}"), {}),
+    "month name, no year": (lines("time;load", lambda t, p: f"{t:%b %d, %I:%M %p};{p}"), {}),
+    "dots, no year": (lines("time;load", lambda t, p: f"{t:%d.%m. %R};{p}"), {}),
+    "each date once": (
+        lines("date,time,load", lambda t, p: f"{t:%F}" * (t.hour == 0) + f",{t:%R},{p}"),
+        {},
+    ),
+    "days of AM and PM": (by_day([f"{t:%I %p}" for t, _ in hourly(24)]), {"column": 2}),
+    "days of 00h": (by_day([f"{k:02}h" for k in range(24)]), {"column": 2}),
+    "days of 0000": (by_day([f"{k:02}00" for k in range(24)]), {"column": 2}),
+    "days of Hour 1": (by_day([f"Hour {k + 1}" for k in range(24)]), {"column": 2}),
+    "unit in a title's brackets": (lambda rows: "Load profile [W]\n\n" + WATTS(rows), {}),
+    "unit spelt out in a title": (lambda rows: "# values in watts\n" + WATTS(rows), {}),
+    "unit beside a long word": (lambda rows: "Maßeinheit,W\n\n" + WATTS(rows), {}),
+    "zone in a title": (
+        lines("Time zone,Europe/London\n\ntime,load kW", lambda t, p: f"{t - HOUR:%F %R},{p}"),
+        {},
+    ),
+    "zone above its value": (
+        lines("lat,timezone,height\n52,GMT,38\n\ntime,kW", lambda t, p: f"{utc(t):%F %R},{p}"),
+        {"column": "kW"},
+    ),
+    "a title above a unit": (
+        lines("Meter,North\n\ntime,kW", lambda t, p: f"{t:%F %R},{p}"),
+        {"column": "kW"},
+    ),
+    "name and unit in other header rows": (
+        lines("TIMESTAMP,RECORD,load\nTS,RN,W\n,,Avg", lambda t, p: f"{t:%F %R},1,{p}000"),
+        {},
+    ),
+    "records inside a list of one": (
+        lambda rows: json.dumps(
+            {"meters": [{"values": [{"date": f"{t:%F %T}", "load": p} for t, p in rows]}]}
+        ),
+        {},
+    ),
 }
 
 
@@ -205,6 +247,83 @@ def test_a_running_total_survives_a_dropout_and_a_reset(series):
     values, notes = series(text, "load", FIRST.isoformat(), 7, how=POWER, cumulative=True)
     assert values == [2] * 7 and "bridged" in notes
     assert series(text, "load", slots=1, minutes=30, how=POWER, cumulative=True)[0] == [4]
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        [9000, 9002, 0, 0, 9008, 9010],
+        [9000, 9002, 999999, 9006, 9008, 9010],
+        [9000, 9002, 999999, 999999, 9008, 9010],
+    ],
+)
+def test_stray_readings_of_a_running_total_are_no_energy(series, readings):
+    text = REGISTER([(FIRST + k * HOUR, each) for k, each in enumerate(readings)])
+    assert read(series, text, 3, slots=5, cumulative=True, max_gap=3)[0] == [2] * 5
+
+
+def test_a_running_total_that_opens_with_a_dropout_begins_after_it(series):
+    text = REGISTER([(FIRST + k * HOUR, each) for k, each in enumerate([0, 9002, 9004, 9006])])
+    with pytest.raises(InputError, match="runs from 2025-06-13 01:00"):
+        read(series, text, 3, cumulative=True)
+
+
+def test_two_running_totals_in_one_column_need_where(series):
+    text = REGISTER([(t, each) for t, total in totals(hourly(9)) for each in (total, 2 * total)])
+    with pytest.raises(InputError, match=r"lines 2-3 give .* different values.*`where`"):
+        read(series, text, 3, cumulative=True)
+
+
+def test_a_silence_is_no_hole_if_the_total_stood_still(series):
+    rows = [(FIRST + k * HOUR, total) for k, total in [(0, 5), (1, 6), (2, 7), (9, 7), (10, 8)]]
+    assert read(series, REGISTER(rows), 4, cumulative=True)[0] == [1, 0, 0]
+
+
+@pytest.mark.parametrize("keys", [{"cumulative": True}, {"how": {"quantity": "price"}}])
+def test_empty_is_not_advised_where_it_cannot_be_given(series, keys):
+    rows = list(totals(hourly(20)))
+    with pytest.raises(InputError, match=r"\); to bridge it"):
+        read(series, PLAIN(rows[:8] + rows[14:]), 10, **keys)
+
+
+def test_an_empty_cell_and_a_missing_row_mean_the_same_energy(series):
+    cells = {0: 1, 1: "", 3: 1, 4: 1, 5: 1, 6: 1}
+    text = REGISTER([(FIRST + k * HOUR / 4, cell) for k, cell in cells.items()])
+    assert read(series, text, 3, minutes=15, empty=2)[0] == [4, 8, 8]
+
+
+def test_a_days_last_row_may_say_00_00_for_24_00(series):
+    text = lines("date,time,load", lambda t, p: f"{t:%F},{t + HOUR:%R},{p}")(hourly(72))
+    assert read(series, text, 48)[0] == last_three(48)
+
+
+def test_a_day_that_begins_again_does_not_end_at_24_00(series):
+    text = PLAIN(hourly(24)) + "\n" + lines("time,sold", lambda t, p: f"{t:%F %R},3")(hourly(24))
+    assert read(series, text, 9)[0] == last_three(9)
+
+
+def test_numbers_that_run_like_dates_are_dates_but_a_meters_number_is_none(series):
+    text = lines("YMD,HH,load", lambda t, p: f"{t:%Y%m%d,%H},{p}")(hourly(30))
+    assert read(series, text, 30)[0] == last_three(30)
+    text = lines("account,load", lambda t, p: f"1500000000,{p}")(hourly(3))
+    assert read(series, text, 3)[0] == last_three(3)
+
+
+def test_a_leap_day_without_a_year(series):
+    text = "time,load\nFeb 28 23:00,1\nFeb 29 00:00,2\nFeb 29 01:00,3\n"
+    assert series(text, "load", "2028-02-28T23:00Z")[0] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".json"])
+def test_a_stored_number_keeps_its_value_beside_text_with_a_decimal_comma(series, tmp_path, suffix):
+    path, cells = tmp_path / f"mixed{suffix}", [1.234, "0,5", 2]
+    book = openpyxl.Workbook()
+    for cell in ["price", *cells]:
+        book.active.append([cell])
+    book.save(path) if suffix == ".xlsx" else path.write_text(json.dumps({"price": cells}))
+    with pytest.raises(InputError, match="two decimal marks"):
+        series(path)
+    assert series(path, decimal=",")[0] == [1.234, 0.5, 2]
 
 
 @pytest.mark.parametrize("night", [lambda t: f"{t:%F %R},NaN\n", lambda t: ""], ids=["nan", "none"])

@@ -117,6 +117,7 @@ def test_two_small_numbers_a_line_are_asked_about(series):
         (with_prices(",", "1", "1e999", "3"), "line 3"),
         (with_prices(",", "1", "9.9e37", "3"), "too large"),
         (with_prices(",", "about 1", "2", "3"), "line 2: 'about 1'"),
+        ("part,price\nnight,unknown\nmorning,1\nnoon,2\nevening,3\n", "no column 'price'"),
         ("price\n1\n\n2\n3\n", "line 3"),
         ('"a,1\n2024-05-13 17:45 - 2024-05-14 07:10,20\n', "quote"),
         ("price\n1\n2\n", "has 2 rows, but 3 slots"),
