@@ -9,10 +9,10 @@ from peerwatt.scenarios.importers.imported import Imported, agent_ids, scenario_
 from peerwatt.scenarios.importers.prices import read_prices
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
 from peerwatt.scenarios.importers.sessions import read_day
-from peerwatt.scenarios.schema import MAX_SLOTS
+from peerwatt.scenarios.schema import FORMAT, MAX_SLOTS
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.table import ReadOptions
+from peerwatt.scenarios.tables.table import ReadOptions, first_few
 
 _HOUR = timedelta(hours=1)
 # The tariff used when there is no price file. It rises by a fixed amount an hour, not over the
@@ -81,10 +81,10 @@ def import_sessions(
         > _ENERGY_NOISE
     ]
     if short:
-        notes.append(f"even alone, at {max_power:g} kW, these fall short: {', '.join(short)}")
+        notes.append(f"even alone, at {max_power:g} kW, these fall short: {first_few(short)}")
 
     document = {
-        "format": 1,
+        "format": FORMAT,
         "name": f"{scenario_name(path)[:40]}-{day}",
         "unit": "kW",
         "horizon": {"slots": slots, "minutes": minutes, "start": midnight},

@@ -71,7 +71,7 @@ def grid(agents: int, seed: int, slots: int = 24) -> Document:
             "arrive": arrive,
             "depart": depart,
         }
-        devices: list[dict[str, Any]] = [{"model": "load", "power": load}, {"model": "ev"} | car]
+        devices: list[Document] = [{"model": "load", "power": load}, {"model": "ev"} | car]
         if number % 2:
             sun = rng.uniform(2, 6)
             devices.append(
@@ -106,7 +106,7 @@ def _names(stem: str, count: int) -> list[str]:
     return [f"{stem}-{number:0{len(str(count))}d}" for number in range(1, count + 1)]
 
 
-def _rounded(keys: dict[str, float]) -> dict[str, Any]:
+def _rounded(keys: dict[str, float]) -> Document:
     return {key: round(value, 3) for key, value in keys.items()}
 
 

@@ -4,14 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-Keys = dict[str, Any]
+from peerwatt.scenarios.files.checking import Document
+from peerwatt.scenarios.schema import FORMAT
+from peerwatt.scenarios.tables.table import first_few
+
 _LONGEST_ID = 55  # an id may have 63 characters; the rest is for numbering duplicates
 
 
 class Imported(NamedTuple):
-    document: Keys
+    document: Document
     notes: list[str]  # how columns and units were interpreted, and what was left out
 
 
@@ -30,7 +33,7 @@ def agent_ids(names: Iterable[str], notes: list[str]) -> list[str]:
         if unique != name:
             changed.append(f"{name!r} is {unique}")
     if changed:
-        notes.append(f"made into ids: {', '.join(changed)}")
+        notes.append(f"made into ids: {first_few(changed)}")
     return ids
 
 
@@ -53,11 +56,13 @@ def series(values: Iterable[float]) -> float | list[float]:
     return tidied[0] if len(set(tidied)) == 1 else tidied
 
 
-def island(name: str, slots: int, demand: list[float], plants: dict[str, list[Keys]]) -> Keys:
+def island(
+    name: str, slots: int, demand: list[float], plants: dict[str, list[Document]]
+) -> Document:
     """Economic dispatch. Each plant also carries an equal part of the demand."""
     share = series(total / len(plants) for total in demand)
     return {
-        "format": 1,
+        "format": FORMAT,
         "name": name,
         "unit": "MW",
         "horizon": {"slots": slots, "minutes": 60},

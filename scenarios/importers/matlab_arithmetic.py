@@ -6,12 +6,14 @@ to make an array grow, so the work is bounded by the length of the text and the 
 
 import re
 from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Matrix = NDArray[np.float64]
 Selection = tuple[NDArray[np.intp], ...]
+T = TypeVar("T")
 
 NUMBER = r"(?:\d+\.(?![*/^])\d*|\.\d+|\d+)(?:[eEdD][-+]?\d+)?"
 NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
@@ -35,26 +37,23 @@ class NotArithmeticError(Exception):
 
 
 def evaluate(text: str, variables: Mapping[str, Matrix]) -> Matrix:
-    parser = _Parser(text, variables)
-    try:
-        with np.errstate(all="ignore"):
-            value = parser.sum()
-    except RecursionError:
-        raise NotArithmeticError("it is nested too deeply") from None
-    parser.expect("")
-    return value
+    return _parse(text, variables, _Parser.sum)
 
 
 def select(text: str, table: Matrix, variables: Mapping[str, Matrix]) -> Selection:
     """The cells that `(rows, columns)` names."""
+    return _parse(text, variables, lambda parser: parser.selection(table))
+
+
+def _parse(text: str, variables: Mapping[str, Matrix], rule: Callable[["_Parser"], T]) -> T:
     parser = _Parser(text, variables)
     try:
         with np.errstate(all="ignore"):
-            selection = parser.selection(table)
+            result = rule(parser)
     except RecursionError:
         raise NotArithmeticError("it is nested too deeply") from None
     parser.expect("")
-    return selection
+    return result
 
 
 def _scalar(value: float) -> Matrix:

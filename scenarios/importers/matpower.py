@@ -6,8 +6,9 @@ from pathlib import Path
 import networkx as nx
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.importers.areas import split_into_areas
-from peerwatt.scenarios.importers.imported import Imported, Keys, island, scenario_name, tidy
+from peerwatt.scenarios.importers.imported import Imported, island, scenario_name, tidy
 from peerwatt.scenarios.importers.matpower_file import read_case_file
 from peerwatt.scenarios.importers.matpower_grid import (
     CaseGrid,
@@ -16,8 +17,8 @@ from peerwatt.scenarios.importers.matpower_grid import (
     read_generators,
     read_grid,
 )
-
-_BUSES_NAMED = 20  # keeps the error about islands short
+from peerwatt.scenarios.schema import FORMAT
+from peerwatt.scenarios.tables.table import first_few
 
 
 def import_dispatch(path: Path, encoding: str | None = None) -> Imported:
@@ -41,7 +42,7 @@ def import_power_flow(
 ) -> Imported:
     """One agent for each bus, or for each area if `areas` gives their number."""
     grid = read_grid(read_case_file(path, encoding))
-    devices: dict[int, list[Keys]] = defaultdict(list)
+    devices: dict[int, list[Document]] = defaultdict(list)
     for number, bus in grid.buses.items():
         if load := tidy(bus.demand + bus.shunt):
             devices[number].append({"model": "load", "power": load})
@@ -63,7 +64,7 @@ def import_power_flow(
         f"{ties} lines join two agents; shunts count as load"
     )
     document = {
-        "format": 1,
+        "format": FORMAT,
         "name": scenario_name(path),
         "unit": "MW",
         "horizon": {"slots": 1, "minutes": 60},
@@ -73,7 +74,7 @@ def import_power_flow(
     return Imported(document, grid.case.notes)
 
 
-def _agent(name: str, buses: list[int], devices: dict[int, list[Keys]]) -> Keys:
+def _agent(name: str, buses: list[int], devices: dict[int, list[Document]]) -> Document:
     own = [
         device | ({"bus": str(bus)} if len(buses) > 1 else {})
         for bus in buses
@@ -82,27 +83,25 @@ def _agent(name: str, buses: list[int], devices: dict[int, list[Keys]]) -> Keys:
     return {"id": name, "buses": list(map(str, buses))} | ({"device": own} if own else {})
 
 
-def _live_graph(grid: CaseGrid, lines: list[Keys], used: set[int]) -> nx.Graph:
+def _live_graph(grid: CaseGrid, lines: list[Document], used: set[int]) -> nx.Graph:
     graph = nx.Graph()
     graph.add_nodes_from(grid.buses)
     graph.add_edges_from((int(line["from"]), int(line["to"])) for line in lines)
     islands = sorted(nx.connected_components(graph), key=len, reverse=True)
     live = [buses for buses in islands if buses & used]
     if len(live) > 1:
-        cut_off = sorted(set().union(*live[1:]))
-        listed = ", ".join(map(str, cut_off[:_BUSES_NAMED])) + (
-            ", …" if len(cut_off) > _BUSES_NAMED else ""
-        )
+        listed = first_few([str(bus) for bus in sorted(set().union(*live[1:]))])
         raise InputError(
             f"{grid.case.path}: the grid falls into {len(live)} islands, and agents talk only "
             f"along lines; no line in service reaches bus {listed}. Mark such buses as isolated "
             "(type 4), or import each island by itself"
         )
-    if idle := sorted(set(graph) - live[0]):
+    if unused := set(graph) - live[0]:
+        idle = [str(bus) for bus in sorted(unused)]
         grid.case.notes.append(
-            f"left out bus {', '.join(map(str, idle))}: cut off, with no load and no generator"
+            f"left out bus {first_few(idle)}: cut off, with no load and no generator"
         )
-        graph.remove_nodes_from(idle)
+        graph.remove_nodes_from(unused)
     return graph
 
 

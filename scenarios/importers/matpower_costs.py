@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from peerwatt.scenarios.files.checking import LARGEST_NUMBER, Document
 from peerwatt.scenarios.importers.costs import CostPoint, convex_hull, cost_keys, excess_over
-from peerwatt.scenarios.importers.imported import Keys, tidy
+from peerwatt.scenarios.importers.imported import tidy
 from peerwatt.scenarios.importers.matlab_arithmetic import Matrix
 from peerwatt.scenarios.importers.matpower_file import CaseFile
 
@@ -15,10 +16,9 @@ _SEGMENTS = 64  # for a polynomial above the second degree
 _HIGHEST_DEGREE = 10
 _ROUNDING = 1e-3  # a cost curve this close to convex is taken to be convex but for rounding
 _NOISE = 1e-7  # a curve this close to convex is made convex without a note
-_LARGEST = 1e15  # a larger coefficient is refused like an infinite one
 
 
-def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: float) -> Keys:
+def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: float) -> Document:
     """The cost for outputs from `low` to `high`. If `low` < 0, it is shifted to start at 0."""
     model, count = float(costs[row, 0]), float(costs[row, 3])
     if model not in (_PIECEWISE, _POLYNOMIAL):
@@ -27,7 +27,7 @@ def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: fl
     if not 0 <= numbers <= costs.shape[1] - 4 or count != int(count):
         raise case.error("gencost", row, f"it announces {count:g} terms, and does not hold them")
     values = costs[row, 4 : 4 + int(numbers)]
-    if not (np.abs(values) < _LARGEST).all():
+    if not (np.abs(values) < LARGEST_NUMBER).all():
         raise case.error("gencost", row, "a cost is not a finite number of a usable size")
     shift = min(low, 0.0)
     if model == _PIECEWISE:
@@ -51,7 +51,7 @@ def generator_cost(case: CaseFile, costs: Matrix, row: int, low: float, high: fl
     return {"cost": cost} if cost else {}
 
 
-def _piecewise(case: CaseFile, row: int, points: list[CostPoint]) -> Keys:
+def _piecewise(case: CaseFile, row: int, points: list[CostPoint]) -> Document:
     points = list(dict.fromkeys(points))  # tables are often padded by repeating the last point
     if not points:
         return {}

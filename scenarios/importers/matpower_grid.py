@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.protocol.errors import InputError
-from peerwatt.scenarios.importers.imported import Keys, tidy
+from peerwatt.scenarios.files.checking import LARGEST_NUMBER, Document
+from peerwatt.scenarios.importers.imported import tidy
 from peerwatt.scenarios.importers.matlab_arithmetic import Matrix
 from peerwatt.scenarios.importers.matpower_costs import generator_cost
 from peerwatt.scenarios.importers.matpower_file import CaseFile
@@ -29,7 +30,6 @@ _COLUMNS = {
 }
 _MAY_BE_INFINITE = {("gen", "PMAX"), ("branch", "RATE_A"), ("dcline", "PMIN"), ("dcline", "PMAX")}
 _ISOLATED = 4
-_LARGEST = 1e15  # a larger number counts as infinite
 _AMPLE_FACTOR = 10  # times all that could be drawn, so that a bound that we add does not bind
 _NO_ANGLE_LIMIT = 360  # degrees; an ANGMIN or ANGMAX of this size, or of 0, means no limit
 
@@ -43,7 +43,7 @@ class CaseBus(NamedTuple):
 class CaseGenerator(NamedTuple):
     number: int
     bus: int
-    devices: list[Keys]
+    devices: list[Document]
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def read_generators(grid: CaseGrid) -> list[CaseGenerator]:
             continue
         if high < low:
             raise case.error("gen", row, f"PMAX ({high:g}) is below PMIN ({low:g})")
-        if high > _LARGEST:
+        if high > LARGEST_NUMBER:
             case.notes.append(f"generator {row + 1} has no upper limit; given {ample:g} MW")
             high = ample
         # A dispatchable load becomes a fixed load at full draw, plus a generator that offsets it.
@@ -116,10 +116,10 @@ def read_generators(grid: CaseGrid) -> list[CaseGenerator]:
     return generators
 
 
-def read_branches(grid: CaseGrid) -> list[Keys]:
+def read_branches(grid: CaseGrid) -> list[Document]:
     case = grid.case
     base = case.table("baseMVA")
-    if base is None or base.size != 1 or not 1 / _LARGEST < base.item() < _LARGEST:
+    if base is None or base.size != 1 or not 1 / LARGEST_NUMBER < base.item() < LARGEST_NUMBER:
         raise InputError(f"{case.path}: {case.struct}baseMVA must be one positive number")
     lines, left_out, loops = [], [], []
     for row, (start, end, x, rating, tap, shift, status) in enumerate(_rows(case, "branch")):
@@ -134,7 +134,7 @@ def read_branches(grid: CaseGrid) -> list[Keys]:
             raise case.error("branch", row, f"RATE_A is negative ({rating:g}); 0 means no limit")
         else:
             line = {**_ends(f"branch-{row + 1}", start, end), "reactance": reactance}
-            line |= {"limit": tidy(rating)} if 0 < rating < _LARGEST else {}
+            line |= {"limit": tidy(rating)} if 0 < rating < LARGEST_NUMBER else {}
             lines.append(line | ({"shift": tidy(shift)} if shift else {}))
     grid.note_left_out("branch", left_out)
     grid.note_left_out("branch", loops, "from a bus to itself")
@@ -147,7 +147,7 @@ def read_branches(grid: CaseGrid) -> list[Keys]:
     return lines
 
 
-def read_dc_lines(grid: CaseGrid) -> list[Keys]:
+def read_dc_lines(grid: CaseGrid) -> list[Document]:
     case = grid.case
     rows = [] if case.table("dcline") is None else _rows(case, "dcline")
     ample = grid.ample
@@ -159,7 +159,7 @@ def read_dc_lines(grid: CaseGrid) -> list[Keys]:
         if low > high or start == end or not 0 <= loss < 1 or fixed_loss < 0:
             cause = "it needs two buses, PMIN <= PMAX, LOSS0 >= 0 and 0 <= LOSS1 < 1"
             raise case.error("dcline", row, cause)
-        if max(abs(low), abs(high)) > _LARGEST:
+        if max(abs(low), abs(high)) > LARGEST_NUMBER:
             case.notes.append(f"DC line {row + 1} has no limit; given {ample:g} MW")
             low, high = np.clip([low, high], -ample, ample).tolist()
         if loss and low < 0:
@@ -175,7 +175,7 @@ def read_dc_lines(grid: CaseGrid) -> list[Keys]:
     return lines
 
 
-def _ends(name: str, start: float, end: float) -> Keys:
+def _ends(name: str, start: float, end: float) -> Document:
     return {"name": name, "from": str(int(start)), "to": str(int(end))}
 
 
@@ -190,8 +190,9 @@ def _rows(case: CaseFile, name: str) -> list[list[float]]:
         raise case.error(name, 0, cause)
     for column, index in columns.items():
         values = table[:, index]
-        infinite = (name, column) in _MAY_BE_INFINITE
-        for row in np.flatnonzero(np.isnan(values) if infinite else ~(abs(values) < _LARGEST))[:1]:
+        may_be_infinite = (name, column) in _MAY_BE_INFINITE
+        faulty = np.isnan(values) if may_be_infinite else ~(abs(values) < LARGEST_NUMBER)
+        for row in np.flatnonzero(faulty)[:1]:
             raise case.error(name, int(row), f"{column} is {values[row]:g}")
     rows: list[list[float]] = table[:, list(columns.values())].tolist()
     return rows

@@ -6,11 +6,11 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 
 from peerwatt.protocol.errors import InputError
+from peerwatt.scenarios.files.checking import LARGEST_NUMBER, Document
 from peerwatt.scenarios.files.text import read_text
 from peerwatt.scenarios.importers.costs import convex_hull, cost_keys
 from peerwatt.scenarios.importers.imported import (
     Imported,
-    Keys,
     agent_ids,
     island,
     scenario_name,
@@ -19,9 +19,9 @@ from peerwatt.scenarios.importers.imported import (
 from peerwatt.scenarios.schema import MAX_SLOTS
 from peerwatt.scenarios.tables.records import parse_json
 
-_LARGEST = 1e15  # the bounds also refuse NaN and infinity, which Python's JSON lets through
-Number = Annotated[float, msgspec.Meta(ge=-_LARGEST, le=_LARGEST)]
-Power = Annotated[float, msgspec.Meta(ge=0, le=_LARGEST)]
+# The bounds also refuse NaN and infinity, which Python's JSON lets through.
+Number = Annotated[float, msgspec.Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
+Power = Annotated[float, msgspec.Meta(ge=0, le=LARGEST_NUMBER)]
 T = TypeVar("T")
 
 
@@ -37,8 +37,8 @@ class _Thermal(msgspec.Struct):
     ramp_down_limit: Power
     piecewise_production: Annotated[list[_Production], msgspec.Meta(min_length=1)]
     power_output_t0: Power | None = None
-    ramp_startup_limit: Power = _LARGEST
-    ramp_shutdown_limit: Power = _LARGEST
+    ramp_startup_limit: Power = LARGEST_NUMBER
+    ramp_shutdown_limit: Power = LARGEST_NUMBER
     must_run: bool | float = False
 
 
@@ -110,11 +110,11 @@ def _steps(unit: _Thermal) -> tuple[float, float]:
     )
 
 
-def _thermal(unit: _Thermal, place: str) -> Keys:
+def _thermal(unit: _Thermal, place: str) -> Document:
     if unit.power_output_minimum > unit.power_output_maximum:
         raise InputError(f"{place}: power_output_minimum is above power_output_maximum")
     points = [(point.mw, point.cost) for point in unit.piecewise_production]
-    device: Keys = {"model": "generator", "max_power": unit.power_output_maximum}
+    device: Document = {"model": "generator", "max_power": unit.power_output_maximum}
     if unit.must_run:
         device["min_power"] = unit.power_output_minimum
     else:
@@ -127,7 +127,7 @@ def _thermal(unit: _Thermal, place: str) -> Keys:
     return device | cost_keys(convex_hull(points))
 
 
-def _renewable(unit: _Renewable, periods: int, place: str) -> Keys:
+def _renewable(unit: _Renewable, periods: int, place: str) -> Document:
     low, high = unit.power_output_minimum, unit.power_output_maximum
     _check_length(low, periods, f"{place}: power_output_minimum")
     _check_length(high, periods, f"{place}: power_output_maximum")

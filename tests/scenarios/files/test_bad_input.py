@@ -151,25 +151,8 @@ def places(value, path=()):
 ORIGINALS = [
     bundled_document(name) for name in ("microgrid", "five-bus", "logistic", "four-generators")
 ]
-NONSENSE = [
-    None,
-    True,
-    -1,
-    0,
-    1e-300,
-    1e12,
-    10**400,
-    "",
-    "x",
-    "a:b",
-    [],
-    [[]],
-    ["x"],
-    [1],
-    {},
-    {"csv": 1},
-    [{}],
-]
+NONSENSE = [None, True, -1, 0, 1e-300, 1e12, 10**400, "", "x", "a:b"]
+NONSENSE += [[], [[]], ["x"], [1], {}, {"csv": 1}, [{}]]
 
 
 @settings(max_examples=400)

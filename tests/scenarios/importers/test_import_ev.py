@@ -104,6 +104,10 @@ EXPORTS = {
         "UTCTransactionStart,UTCTransactionStop,TotalEnergy,MaxPower",
         lambda a, d, e: f"{a.astimezone(UTC):%F %T},{d.astimezone(UTC):%F %T},{e},11",
     ),
+    "utc by title": export(
+        "All times in UTC\n\nStart,Stop,kWh",
+        lambda a, d, e: f"{a.astimezone(UTC):%F %T},{d.astimezone(UTC):%F %T},{e}",
+    ),
     "epoch": export(
         "id,start,stop,energy_kwh",
         lambda a, d, e: f"1500000000,{a.timestamp()},{d.timestamp()},{e}",
@@ -204,6 +208,18 @@ def test_where_keeps_one_site(load):
 
 
 ONE = "2024-05-13 08:00,2024-05-13 09:00"
+
+
+def test_notes_on_many_cars_name_the_first_few(load):
+    rows = (f"{ONE},{10 + k // 2},car {k // 2}\n" for k in range(200))
+    notes = load("start,end,kWh,who\n" + "".join(rows), columns={"id": "who"})[1]
+    assert notes.count("and 190 more") == 2 and "and 90 more" in notes and len(notes) < 2000
+
+
+def test_one_record_is_not_mistaken_for_a_wrapper_of_its_own_list(load):
+    session = json.loads(ACN)["_items"][0]
+    session["userInputs"] *= 2
+    assert stays(load(json.dumps([session]))[0]) == STAYS[:1]
 
 
 @pytest.mark.parametrize(

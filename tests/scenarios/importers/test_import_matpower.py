@@ -66,6 +66,15 @@ def test_a_dc_line_keeps_its_limits_and_losses(flow):
     assert scenario_optimum(document) < scenario_optimum(flow(CASE))
 
 
+@pytest.mark.parametrize(
+    ("least", "loss", "noted"), [(-20, 0.02, True), (0, 0.02, False), (-20, 0, False)]
+)
+def test_a_dc_line_that_would_gain_power_in_matpower_is_noted(write, least, loss, noted):
+    line = DC_LINE.replace(" 0 20 ", f" {least} 20 ").replace("0.02", str(loss))
+    note = "DC line 1 loses power in both directions; in MATPOWER it gains in reverse"
+    assert (note in import_power_flow(write(CASE + line, ".m")).notes) == noted
+
+
 def test_a_dispatchable_load_costs_what_pypower_says(write):
     text = CASE.replace("100\t0\t500\t0", "100\t1\t0\t-40").replace(
         "2\t0\t0\t2\t1\t0\t0\t0\t0\t0;\n\t1", "2\t0\t0\t3\t0.5\t45\t0\t0\t0\t0;\n\t1"
@@ -83,8 +92,10 @@ def test_a_cubic_cost_becomes_segments_on_the_curve(flow):
     assert [y for _, y in points] == pytest.approx([x**3 / 1000 + 10 * x + 5 for x, _ in points])
 
 
-def test_an_unbounded_generator_gets_a_bound_it_cannot_reach(flow):
-    assert 1000 < devices(flow(CASE.replace("200\t10", "Inf\t10")), "bus-10")[0]["max_power"] < 1e4
+@pytest.mark.parametrize("most", ["Inf", "1e13"])  # no scenario may hold either
+def test_an_unbounded_generator_gets_a_bound_it_cannot_reach(flow, most):
+    document = flow(CASE.replace("200\t10", f"{most}\t10"))
+    assert 1000 < devices(document, "bus-10")[0]["max_power"] < 1e4
 
 
 IN_KILOWATTS_AND_OHMS = (

@@ -1,8 +1,6 @@
 """From a published file, through the command line, to the optimum."""
 
 import json
-import subprocess
-import sys
 import tomllib
 from datetime import date, timedelta
 
@@ -10,12 +8,14 @@ import needs
 import numpy as np
 import pytest
 from dc_reference import CASES, pypower_optimum, scenario_optimum
+from kit import command
 from samples import CASE, COMMITMENT, DC_LINE, PRICES, SESSIONS
 from typer.testing import CliRunner
 
 from peerwatt.node.cli import app
 
 slow = pytest.mark.slow
+ONE_DAY = ("--day", "2024-05-13", "--limit", 11)
 CALTECH = "ev/acn_caltech_2019-05_2019-07.csv"
 NORWAY = "ev/norway_residential_2019-12_2020-01.csv"
 SPRING = "prices/smard_day_ahead_2024-03-25_2024-04-14.csv"
@@ -98,7 +98,7 @@ def total_draw(result):
 
 
 def test_without_prices_cars_charge_on_arrival(plan, write):
-    result, _ = plan("ev", write(SESSIONS), "--day", "2024-05-13", "--limit", 11)
+    result, _ = plan("ev", write(SESSIONS), *ONE_DAY)
     assert result["agents"]["car-1"]["power"][15:20] == pytest.approx([0, 7, 7, 7, 0], abs=0.5)
 
 
@@ -159,14 +159,9 @@ def test_a_scenario_reads_series_from_a_file(write):
     assert any("converted to per kWh" in warning for warning in result["warnings"])
 
 
-def command(*words):
-    line = [sys.executable, "-m", "peerwatt", "import", *map(str, words)]
-    return subprocess.run(line, capture_output=True, text=True, check=False)
-
-
 def test_the_notes_are_printed_and_kept_in_the_scenario(write, tmp_path):
     output = tmp_path / "day.toml"
-    done = command("ev", write(SESSIONS), "--day", "2024-05-13", "--limit", 11, "-o", output)
+    done = command("import", "ev", write(SESSIONS), *ONE_DAY, "-o", output)
     note = "energy: 'delivered (kWh)', in kWh"
     assert done.returncode == 0 and note in done.stderr and note in output.read_text()
 
@@ -182,6 +177,6 @@ def test_the_notes_are_printed_and_kept_in_the_scenario(write, tmp_path):
 )
 def test_bad_input_exits_2_and_leaves_the_file_alone(write, more, cause):
     path = write(SESSIONS)
-    done = command("ev", path, "--day", "2024-05-13", "--limit", 11, "-o", path, *more)
+    done = command("import", "ev", path, *ONE_DAY, "-o", path, *more)
     assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
     assert path.read_text() == SESSIONS
