@@ -12,9 +12,10 @@ from peerwatt.scenarios.importers import generate
 def check(seed, **options):
     result = simulated(random_scenario(seed), **options)
     oracle = Oracle(random_scenario(seed, in_units=False))
-    if oracle.optimum() is None:
-        assert result["status"] == "infeasible"
+    if result["status"] == "infeasible":
+        assert oracle.optimum() is None, result["reason"]
     elif options and result["status"] == "not-converged":
+        assert oracle.optimum() is not None
         assert max(result["gap"], result["violation"]) > 1e-4
     else:
         assert_keeps_promise(oracle.document, in_plain_units(result, *units(seed)))
