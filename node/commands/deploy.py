@@ -4,19 +4,20 @@ import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_args
 
-from typer import Argument, Option
+from typer import Option
+
+from peerwatt.node.commands.run import ScenarioArgument
 
 if TYPE_CHECKING:
     from peerwatt.node.deploy.deployment import Deployed
 
-TARGETS = ("compose", "lan", "kubernetes")
 URLS_SHOWN = 8  # keeps the suggested `status` command short
 
 
 def deploy(
-    scenario: Annotated[str, Argument(help="A .toml or .json file, or a bundled name.")],
+    scenario: ScenarioArgument,
     out: Annotated[Path, Option(help="Gets one folder for each agent.", metavar="DIR")],
     hosts: Annotated[
         Path | None,
@@ -39,11 +40,12 @@ def deploy(
     Run again, it keeps keys, state and the options not given, and adds or removes members.
     """
     from peerwatt.node.deploy import deployment
+    from peerwatt.node.deploy.record import Target
     from peerwatt.scenarios.files.checking import unknown
     from peerwatt.scenarios.loading import load
 
-    if target is not None and target not in TARGETS:
-        raise unknown("target", target, TARGETS)
+    if target is not None and target not in get_args(Target):
+        raise unknown("target", target, get_args(Target))
     outcome = deployment.deploy(
         load(scenario), out, hosts, target=target, public=public, https=https, image=image
     )
@@ -74,7 +76,7 @@ def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
     elif not record.image and (record.target == "kubernetes" or not compose.checkout()):
         yield f"the image must exist; in peerwatt's source: docker build -t {compose.IMAGE} ."
     if record.target == "kubernetes":
-        yield f"start: kubectl apply --server-side -f {place}/{kubernetes.FILE}"
+        yield f"start: {kubernetes.APPLY} -f {place}/{kubernetes.FILE}"
     else:
         if record.target == "compose":
             build = " --build" * (not record.image and bool(compose.checkout()))
@@ -82,8 +84,11 @@ def _summary(outcome: "Deployed", out: Path) -> Iterator[str]:
         urls = " ".join(shlex.quote(record.url(name)) for name in members[:URLS_SHOWN])
         yield f"watch: peerwatt status {urls}" + f" --ca {place}/{OPERATOR}/ca.pem" * record.https
     for name, ids in outcome.chargers.items():
-        host = {"lan": record.url(name).partition("://")[2]}.get(record.target)
-        host = host or f"HOST:{record.published_port(name) if record.target == 'compose' else 8400}"
+        host = {
+            "lan": record.url(name).partition("://")[2],
+            "compose": f"HOST:{record.published_port(name)}",
+            "kubernetes": f"HOST:{record.host(name).http_port}",
+        }[record.target]
         for charger in ids:
             url = f"ws{'s' * record.https}://{host}/ocpp/{charger}"
             yield f"charger {charger}: {url}, with the password in {out / name / OCPP_PASSWORD}"

@@ -11,6 +11,9 @@ from peerwatt.node.deploy.record import Record
 FILE = "kubernetes.yaml"
 STATE = "/state/state.json"  # outside /node, which is a read-only Secret
 MAX_SECRET = 2**20  # bytes
+# A plain apply copies each object into an annotation, which holds only 256 KiB. Forcing takes over
+# the objects that a plain apply made earlier.
+APPLY = "kubectl apply --server-side --force-conflicts"
 
 Manifest = dict[str, Any]
 

@@ -2,7 +2,9 @@
 
 import base64
 import copy
+import json
 import os
+import re
 import shutil
 import signal
 import sys
@@ -17,8 +19,11 @@ from fleet import car, depot, until
 from kit import bundled_document
 from lab import run
 
+from peerwatt.node.commands.deploy import deploy as deploy_command
+from peerwatt.node.deploy import compose, kubernetes
 from peerwatt.node.deploy.deployment import deploy
 from peerwatt.node.deploy.hosts import label
+from peerwatt.node.deploy.record import Record
 from peerwatt.scenarios.loading import from_document
 
 TOOLS = Path(sys.executable).parent
@@ -69,6 +74,43 @@ def test_the_root_compose_file_has_the_microgrids_agents_each_with_its_own_volum
         assert services[agent]["volumes"] == [f"{agent}:/node"]
         assert f"{agent}:/deploy/{agent}" in services["setup"]["volumes"]
         assert f"http://{agent}:8400" in services["watch"]["command"]
+
+
+KUBECTL = "kubectl apply --server-side --force-conflicts -f cluster/kubernetes.yaml"
+COMPOSE = "docker compose -f containers/compose.yaml up -d"  # v1's `docker-compose` refuses `name`
+
+
+@pytest.mark.parametrize(
+    ("options", "checkout", "start", "must_build_by_hand"),
+    [
+        ({}, needs.ROOT, f"{COMPOSE} --build", False),
+        ({}, None, COMPOSE, True),
+        ({"image": "peerwatt:1"}, needs.ROOT, COMPOSE, False),
+        ({"target": "kubernetes"}, needs.ROOT, KUBECTL, True),
+        ({"target": "kubernetes", "image": "peerwatt:1"}, needs.ROOT, KUBECTL, False),
+    ],
+)
+def test_deploy_advises_the_manuals_command_and_says_who_builds_the_image(
+    options, checkout, start, must_build_by_hand, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compose, "checkout", lambda: checkout)
+    Path("depot.json").write_text(json.dumps(depot()))
+    file = Path(re.search(r"-f (\S+)", start)[1])
+    deploy_command("depot.json", file.parent, **options)
+    said, manual = capsys.readouterr().err, (needs.ROOT / "docs" / "deploying.md").read_text()
+    assert f"start: {start}" in said.splitlines()
+    assert start in manual and "Compose v2" in manual
+    assert ("docker build -t peerwatt:local" in said) == must_build_by_hand
+    assert (" build: " in file.read_text()) == start.endswith("--build")
+
+
+@pytest.mark.parametrize(("size", "warned"), [(2**20, False), (2**20 + 1, True)])
+def test_a_folder_too_large_for_a_secret_is_warned_of(size, warned, monkeypatch):
+    monkeypatch.setattr(kubernetes, "as_yaml", lambda *_: b"")  # a megabyte of YAML takes seconds
+    warnings = []
+    kubernetes.manifests(Record(format=1), {"ann": {"own/load.csv": bytes(size)}}, warnings)
+    assert ["agent ann" in words for words in warnings] == [True] * warned
 
 
 @pytest.mark.slow
