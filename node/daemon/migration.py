@@ -25,9 +25,8 @@ def _guarded(plan: dict[str, Any], allowances: dict[str, Any]) -> dict[str, Any]
         }
         for each in reports
     ]
-    if (
-        plan.get("interim") and devices
-    ):  # only the sum was stored, so the first device takes the rest
+    if plan.get("interim") and devices:
+        # Only the sum was stored, so the first device takes the rest.
         others = [each["power"] for each in devices[1:]]
         devices[0]["power"] = [
             total - sum(rest) for total, *rest in zip(plan["power"], *others, strict=True)

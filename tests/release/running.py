@@ -2,42 +2,18 @@
 
 import http.client
 import json
-import random
 import re
-import socket
 import subprocess
-import time
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NamedTuple
 
-import pytest
-
-PATIENCE = 90  # seconds; a test that passes never waits this long
-# Below the range that the kernel hands to outgoing connections, and none is given out twice.
-PORTS = iter(random.SystemRandom().sample(range(10_000, 32_000), 5_000))
+from fleet import free_port, until
 
 
 class Reply(NamedTuple):
     code: int
     kind: str
     body: object
-
-
-def until(condition, explain):
-    """Poll until `condition` returns something true. A server that is not up yet is no failure."""
-    deadline = time.monotonic() + PATIENCE
-    while time.monotonic() < deadline:
-        with suppress(ConnectionError, TimeoutError):
-            if result := condition():
-                return result
-        time.sleep(0.1)
-    pytest.fail(f"not within {PATIENCE} s: {explain()}")
-
-
-def free_port():
-    for port in PORTS:
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
 
 
 def fetch(port, route, body=None, token=None):

@@ -5,8 +5,9 @@ import tomllib
 
 import pytest
 import yaml
+from fleet import until
 from losses import lost_values
-from running import Network, until
+from running import Network
 from versions import INPUTS, TODAY
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]

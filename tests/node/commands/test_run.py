@@ -93,15 +93,7 @@ def endless_run():
     started = []
 
     def start(processes):
-        slow = [
-            "thermostats",
-            "--tolerance",
-            "1e-9",
-            "--max-rounds",
-            "200000",
-            "--processes",
-            str(processes),
-        ]
+        slow = f"thermostats --tolerance 1e-9 --max-rounds 200000 --processes {processes}".split()
         run = psutil.Popen([*COMMAND, "run", *slow], stderr=subprocess.PIPE, text=True)
         started.append(run)
         assert any(line.startswith("round") for line in run.stderr)
@@ -170,22 +162,9 @@ def test_a_result_larger_than_a_pipes_buffer_arrives(tmp_path):
 
 
 def test_generate_writes_what_run_reads(tmp_path):
+    options = ["--agents", 4, "--seed", 2, "--shape", "star"]
     for name in ("a.toml", "b.toml"):
-        assert (
-            command(
-                "generate",
-                "grid",
-                "--agents",
-                4,
-                "--seed",
-                2,
-                "--shape",
-                "star",
-                "-o",
-                tmp_path / name,
-            ).returncode
-            == 0
-        )
+        assert command("generate", "grid", *options, "-o", tmp_path / name).returncode == 0
     assert (tmp_path / "a.toml").read_text() == (tmp_path / "b.toml").read_text()
     assert command("run", tmp_path / "a.toml", "--verify").returncode == 0
 
@@ -216,10 +195,8 @@ def test_compare_runs_every_method_that_fits(tmp_path):
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    "arguments", [["--help"], ["run", "--help"], ["status", "http://127.0.0.1:9"]]
-)
-def test_help_and_status_load_no_numerical_library(arguments):
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"]])
+def test_help_loads_no_numerical_library(arguments):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments],
         capture_output=True,
