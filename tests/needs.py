@@ -38,3 +38,10 @@ def peer(name):
     path = ROOT / ".peers" / name
     need(path.exists(), f"needs .peers/{name}; `make peers` installs it")
     return path
+
+
+def python(version):
+    """pyenv comes first, since its commands on PATH fail for a version that is not selected."""
+    versions = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
+    held = sorted(versions.glob(f"{version}.*/bin/python"))
+    return held[-1] if held else program(f"python{version}")
