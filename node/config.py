@@ -1,6 +1,7 @@
 """`node.toml`: one agent's own devices, its neighbours' addresses, and the public config."""
 
 import ipaddress
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -21,19 +22,20 @@ OCPP_PASSWORD = "ocpp-password"  # a file beside the config
 PEER_PORT, HTTP_PORT = 7400, 8400
 
 Address = tuple[str, int]
+FileName = Annotated[str, Meta(pattern=r"^[^\x00]+$")]
 
 
 class PeerTls(TomlTable, frozen=True, kw_only=True):
     """The certificate's common name must be the agent's id."""
 
-    ca: str
-    certificate: str
-    key: str
+    ca: FileName
+    certificate: FileName
+    key: FileName
 
 
 class HttpTls(TomlTable, frozen=True, kw_only=True):
-    certificate: str
-    key: str
+    certificate: FileName
+    key: FileName
 
 
 class Peers(TomlTable, frozen=True, kw_only=True):
@@ -80,7 +82,7 @@ class NodeConfig(PublicConfig, frozen=True, kw_only=True):
 
     members: Annotated[int, Meta(ge=1)]  # how many agents have ever been enrolled
     retired: list[str] = []  # noqa: RUF012 (those of them that were removed for good)
-    state: str = "state.json"
+    state: FileName = "state.json"
     agent: AgentConfig
     peers: Peers = Peers()
     http: Http = Http()
@@ -144,7 +146,8 @@ def _check(config: NodeConfig) -> None:
                 raise InputError("address: it needs a host")
             if names.count(table.id) > 1:
                 raise InputError("id: used twice")
-            if not (phases := {*link.hears, *link.sends}) or not phases <= set(range(peers.period)):
+            phases = link.hears + link.sends
+            if not (phases and all(0 <= phase < peers.period for phase in phases)):
                 raise InputError(f"hears and sends: expected phases from 0 to {peers.period - 1}")
             if not peers.directed and (link.direction != "both" or peers.period > 1):
                 raise InputError("a one-way or changing link needs peers.directed = true")
@@ -158,10 +161,13 @@ def parse_address(text: str) -> Address:
     """host:port, [IPv6]:port, or :port."""
     host, colon, port = text.rpartition(":")
     bracketed = host.startswith("[") and host.endswith("]")
-    if not (colon and port.isascii() and port.isdigit() and int(port) < 2**16) or (
-        ":" in host and not bracketed
-    ):
+    is_port = re.fullmatch("[0-9]{1,5}", port) and int(port) < 2**16
+    if not (colon and is_port) or (":" in host and not bracketed):
         raise InputError(f"{text!r} is not of the form host:port or [IPv6]:port")
+    try:
+        host.encode("idna")  # as every lookup does
+    except UnicodeError:
+        raise InputError(f"{host!r} is not a host name or an IP address") from None
     return host[1:-1] if bracketed else host, int(port)
 
 

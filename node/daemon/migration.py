@@ -2,10 +2,20 @@
 
 from typing import Any
 
+import msgspec
+
 from peerwatt.scenarios.models import MODELS
 
 
-def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+def migrated(state: Any, number: int) -> Any:
+    """The checksum does not cover the format's number, so `state` may be of another format."""
+    try:
+        return _from_format_1(state) if number == 1 else state
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise msgspec.DecodeError(f"it says format {number}, but holds something else") from None
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 kept the devices' states by window, and a plan without what the guard needs."""
     ledger = dict(state["ledger"])
     own, plan, allowances = ledger["own"], ledger.get("plan"), ledger.get("allowances", {})

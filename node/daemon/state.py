@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from peerwatt.node.config import NodeConfig
-from peerwatt.node.daemon.migration import from_format_1
+from peerwatt.node.daemon.migration import migrated
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state import shared
 from peerwatt.protocol.state.ledger import Ledger
@@ -81,14 +81,12 @@ class StateFile:
                 if hashlib.sha256(envelope.state).hexdigest() != envelope.sha256:
                     raise msgspec.DecodeError("its checksum does not match")
                 fields = msgspec.json.decode(envelope.state)
-                state = msgspec.convert(
-                    from_format_1(fields) if envelope.format == 1 else fields, _State
-                )
+                state = msgspec.convert(migrated(fields, envelope.format), _State)
             except FileNotFoundError:
                 return None
             except OSError as error:
                 raise InputError(f"cannot be read: {error.strerror}") from None
-            except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
                 raise InputError(
                     f"damaged ({error}). Restore it, or move it away to start without the changes "
                     "and the plan that it held"

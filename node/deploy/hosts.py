@@ -65,7 +65,7 @@ def read_hosts(path: Path, agents: Collection[str], retired: Collection[str]) ->
                 raise unknown("agent", name, agents)
             if name in hosts:
                 raise InputError(f"{name} has a line already")
-            hosts[name] = host = _host(fields)
+            hosts[name] = host = parse_host(fields)
             for port in (host.peer_port, host.http_port):
                 if other := taken.get((host.name, port)):
                     raise InputError(
@@ -88,7 +88,8 @@ def _is_header(fields: list[str], agents: Collection[str]) -> bool:
     return fields[0] not in agents and [field.lower() for field in fields[:2]] == ["id", "host"]
 
 
-def _host(fields: list[str]) -> Host:
+def parse_host(fields: list[str]) -> Host:
+    """From the fields of a hosts file's line."""
     if not 2 <= len(fields) <= 4:
         raise InputError(f"expected {_LAYOUT}, not {len(fields)} field{'s' * (len(fields) > 1)}")
     if not all(fields):

@@ -1,22 +1,26 @@
 """What `deploy` must remember from one run to the next."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
 import msgspec
 
 from peerwatt.node.config import format_address
-from peerwatt.node.deploy.hosts import Host, label
+from peerwatt.node.deploy.hosts import Host, label, parse_host
+from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.messaging.graphs import Edge
 from peerwatt.scenarios.files.atomic import write_atomically
 from peerwatt.scenarios.files.checking import convert, read_document, within
-from peerwatt.scenarios.schema import TomlTable
+from peerwatt.scenarios.schema import TomlTable, check_id
 
 FORMAT = 1
 OPERATOR = "_operator"  # the folder of the CA, the token and this record; no id starts with "_"
 RECORD = "deployment.json"
 
 Target = Literal["compose", "lan", "kubernetes"]
+# The files that `deploy` copies into a node's folder, and so the only ones that it may delete.
+_COPY = re.compile(r"((public|own)/|mqtt-|peerwatt-)[\w-][\w.-]{0,249}")
 
 
 class Record(TomlTable, frozen=True, kw_only=True):
@@ -73,7 +77,25 @@ def read_record(out: Path) -> Record | None:
         return None
     document = read_document(path, FORMAT)
     with within(path):
-        return convert(document, Record)
+        record = convert(document, Record)
+        _check(record)
+    return record
+
+
+def _check(record: Record) -> None:
+    with within("enrolled"):
+        for name in record.enrolled:
+            check_id(name)
+        if len(set(record.enrolled)) < len(record.enrolled):
+            raise InputError("an id is there twice")
+    for name, host in record.hosts.items():
+        with within(f"hosts: {name}"):
+            parse_host([name, host.name, str(host.peer_port), str(host.http_port)])
+    if loops := [a for a, b in record.links if a == b]:
+        raise InputError(f"links: {loops[0]} is linked to itself")
+    for name, files in record.files.items():
+        if strange := [file for file in files if not _COPY.fullmatch(file)]:
+            raise InputError(f"files: {name}: {strange[0]!r} is not a file that deploy copies")
 
 
 def write_record(out: Path, record: Record) -> None:

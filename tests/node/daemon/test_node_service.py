@@ -116,9 +116,8 @@ def test_a_key_edited_in_the_scenario_wins_and_other_accepted_changes_stay(fleet
     fleet.start("ann")
     fleet.change("ann", "/agent", {"energy": 4, "depart": 3})
     fleet.stop()
-    assert fleet.deploy(depot(agent=[car("ann", 5), car("bob", 6), car("cy", 8)])).restart == [
-        "ann"
-    ]
+    edited = depot(agent=[car("ann", 5), car("bob", 6), car("cy", 8)])
+    assert fleet.deploy(edited).restart == ["ann"]
     fleet.start("ann")
     (device,) = fleet.get("ann", "/agent")["devices"]
     assert (device["energy"], device["depart"]) == (5, 3)
@@ -130,6 +129,8 @@ def test_a_key_edited_in_the_scenario_wins_and_other_accepted_changes_stay(fleet
         (lambda text: "", "damaged"),
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"energy":4', '"energy":5'), "checksum does not match"),
+        (lambda text: text.replace('"format":2', '"format":1'), "holds something else"),
+        (lambda text: "[" * 100_000, "damaged"),
         (lambda text: json.dumps(json.loads(text) | {"format": 3}), "reads formats 1 to 2, not 3"),
     ],
 )

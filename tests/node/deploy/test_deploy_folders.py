@@ -135,9 +135,12 @@ def test_a_changed_tariff_asks_for_every_node_to_restart(tmp_path):
     assert outcome.restart == ["ann", "bob", "cy"]
 
 
-def _newer_record(out):
-    path = out / "_operator" / "deployment.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
+def record_with(**keys):
+    def harm(out):
+        path = out / "_operator" / "deployment.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | keys))
+
+    return harm
 
 
 @pytest.mark.parametrize(
@@ -146,7 +149,14 @@ def _newer_record(out):
         (lambda out: shutil.rmtree(out / "_operator"), "ab", "no record of it"),
         (lambda out: (out / "_operator" / "ca.pem").unlink(), "ab", r"ca\.pem: it is needed"),
         (lambda out: (out / "a" / "node.key").write_text("?"), "ab", r"node\.key: damaged"),
-        (_newer_record, "ab", "reads format 1, not 2"),
+        (record_with(format=2), "ab", "reads format 1, not 2"),
+        (record_with(files={"a": ["../b/node.key"]}), "ab", "json: files: a: .* is not a file"),
+        (record_with(files={"a": ["state/state.json"]}), "ab", "json: files: a: .* is not a file"),
+        (record_with(hosts={"a": {"name": "é"}}), "ab", "json: hosts: a: 'é' is not a host name"),
+        (record_with(hosts={"a": {"name": "x", "peer_port": 70000}}), "ab", "is not a port"),
+        (record_with(links=[["a", "a"]]), "ab", "json: links: a is linked to itself"),
+        (record_with(enrolled=["a", "b", "a"]), "ab", "json: enrolled: an id is there twice"),
+        (record_with(enrolled=["a", "b", ""]), "ab", "json: enrolled: '' cannot be an id"),
         (lambda out: None, "xy", "none of these agents"),
         (lambda out: None, ["a", "compose.yaml"], "needs that name"),
     ],
@@ -223,6 +233,11 @@ def test_a_bad_hosts_file_is_named_and_nothing_is_written(line, message, tmp_pat
         ('name = "edge-admm"', 'name = "auto"', "algorithm: name: expected one of"),
         ("tls = {", "# tls = {", "give tls or secret_file"),
         ('"bob:7400"', '"bob"', "neighbour bob: 'bob' is not of the form host:port"),
+        pytest.param("bob:7400", "bob:" + "9" * 5000, "is not of the form", id="long port"),
+        ("bob:7400", "bob..lan:7400", "neighbour bob: 'bob..lan' is not a host name"),
+        ("[peers]", "[peers]\nperiod = 100_000_000_000", "needs peers.directed"),
+        ("node.key", r"node\u0000", "peers: tls: key: expected text"),
+        ("state/state.json", r"state\u0000", "state: expected text"),
         ('id = "bob"', 'id = "cy"', "used twice"),
         ('"node.key"', '"token"', "not a certificate and its key"),
         ("energy = 10", "energy = -1", "agent ann: energy"),
