@@ -72,9 +72,9 @@ class Installation:
     def __init__(self, folder, version):
         self._folder = folder
         # Without stored bytecode, each process would compile the libraries again.
-        unwanted = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "PYTEST_ADDOPTS")
+        unwanted = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
         self._variables = {key: value for key, value in os.environ.items() if key not in unwanted}
-        self._variables |= {"UV_SYSTEM_CERTS": "1", "VIRTUAL_ENV": str(folder / "env")}
+        self._variables |= {"UV_SYSTEM_CERTS": "1"}
         self.uv("venv", "--python", python(version), "env")
 
     def call(self, *words):
@@ -83,12 +83,15 @@ class Installation:
     def uv(self, *words):
         return self.call(sys.executable, "-m", "uv", *words)
 
+    def pip(self, *words):
+        return self.uv("pip", *words, "--python", "env/bin/python")
+
     def assert_works(self):
         self.call("env/bin/python", "-c", EVERY_MODULE_AND_HELP)
         plan = ["run", "--verify", "--processes", 2, "--out", "run"]
         assert "converged" in self.call("env/bin/peerwatt", *plan)
         self.call("env/bin/peerwatt", "report", "run", "-o", "report.html")
-        self.uv("pip", "install", *TEST_TOOLS)  # only now, or they could hide a missing dependency
+        self.pip("install", *TEST_TOOLS)  # only now, or they could hide a missing dependency
         self.call("env/bin/pytest", "-q", "-p", "no:cacheprovider", "--basetemp", "tmp", *trial())
 
 
@@ -98,12 +101,12 @@ def test_a_wheel_works_on_the_oldest_python_with_every_dependency_at_its_floor(t
     oldest = Installation(tmp_path, OLDEST_PYTHON)
     # It is built from a source archive, of a checkout that has no symbolic links.
     oldest.call(program("git"), "clone", "-q", "-c", "core.symlinks=false", ROOT, "checkout")
-    oldest.uv("build", "--python", "env", "--out-dir", "dist", "checkout")
+    oldest.uv("build", "--python", "env/bin/python", "--out-dir", "dist", "checkout")
     (wheel,) = (tmp_path / "dist").glob("*.whl")
     lowest = ["--resolution", "lowest-direct", "--only-binary", ":all:"]
-    oldest.uv("pip", "install", *lowest, "-r", "checkout/pyproject.toml", wheel)
+    oldest.pip("install", *lowest, "-r", "checkout/pyproject.toml", wheel)
     oldest.assert_works()
-    installed = dict(re.findall(r"(\S+)==(\S+)", oldest.uv("pip", "freeze")))
+    installed = dict(re.findall(r"(\S+)==(\S+)", oldest.pip("freeze")))
     untried = [name for name, floor in FLOORS.items() if Version(installed[name]) != Version(floor)]
     assert not untried, "these floors cannot be installed together; raise them"
 
@@ -112,5 +115,5 @@ def test_a_wheel_works_on_the_oldest_python_with_every_dependency_at_its_floor(t
 @pytest.mark.timeout(1200)
 def test_an_install_from_git_works_on_the_newest_python_and_dependencies(tmp_path):
     newest = Installation(tmp_path, NEWEST_PYTHON)
-    newest.uv("pip", "install", f"git+{ROOT.as_uri()}")
+    newest.pip("install", f"git+{ROOT.as_uri()}")
     newest.assert_works()
