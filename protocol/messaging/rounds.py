@@ -93,7 +93,12 @@ class Net:
         return np.frombuffer(link.checks.popleft(), _DOUBLE)
 
     def send_record(self, link: Link, record: object) -> None:
-        link.send(wire.RECORD, msgspec.msgpack.encode(record))
+        packed = msgspec.msgpack.encode(record)
+        try:  # a peer would hang up on it, and get it again at each redial
+            msgspec.msgpack.decode(packed, type=type(record))
+        except msgspec.ValidationError as error:
+            raise SolverError(f"a number is too large to send: {error}") from None
+        link.send(wire.RECORD, packed)
 
     def receive_record(self, link: Link, kind: type[T]) -> Steps[T]:
         while True:

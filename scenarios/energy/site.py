@@ -57,6 +57,7 @@ class Site(ProblemOwner):
     live: bool = True  # whether a rolling horizon follows the clock
     loaded_at: float = field(default_factory=time.time)
     cache: Path = field(default_factory=feeds.default_cache)  # the folder for fetched prices
+    _switched: bool | None = field(default=None, init=False)  # known once the config is checked
 
     @property
     def rolls(self) -> bool:
@@ -189,11 +190,14 @@ class Site(ProblemOwner):
         return devices
 
     def switches(self) -> bool:
-        devices = self._configured()
-        return bool(devices and devices.switched)
+        if self._switched is None:
+            self._configured()
+        return bool(self._switched)
 
     def _configured(self) -> Devices | None:
-        return self.check_devices(self.first_ledger(1).own["devices"], self.first_window)
+        devices = self.check_devices(self.first_ledger(1).own["devices"], self.first_window)
+        self._switched = bool(devices and devices.switched)
+        return devices
 
     @property
     def through_cvxpy(self) -> bool:

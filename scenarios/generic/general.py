@@ -16,13 +16,14 @@ from peerwatt.scenarios.generic.forms import Agent, Consensus, MinMax, Problem
 from peerwatt.scenarios.owner import Formulation, ProblemOwner, Solver
 from peerwatt.scenarios.schema import check_id
 from peerwatt.scenarios.solving import fitting
-from peerwatt.scenarios.solving.compiler import compile_template, in_cvxpy
+from peerwatt.scenarios.solving.compiler import compile_template
+from peerwatt.scenarios.solving.convexity import check_convex
 from peerwatt.scenarios.solving.model import (
     Layout,
     LocalModel,
     ModelTemplate,
-    check_convex,
     expression,
+    in_cvxpy,
     joined,
     unpacked,
 )

@@ -16,8 +16,8 @@ from peerwatt.scenarios.files.checking import convert, unknown, within
 from peerwatt.scenarios.horizon import Horizon
 from peerwatt.scenarios.models.device import Device, DevicePlan, Parameters, Resource, check_phases
 from peerwatt.scenarios.models.relaxing import relaxed
-from peerwatt.scenarios.solving.compiler import in_cvxpy
-from peerwatt.scenarios.solving.model import check_convex, expression
+from peerwatt.scenarios.solving.convexity import check_convex
+from peerwatt.scenarios.solving.model import expression, in_cvxpy
 from peerwatt.scenarios.tables.series import CsvSeries
 
 USERS = "."  # ends the name of a user's state, so that none is taken for a switch or a slack

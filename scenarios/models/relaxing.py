@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.scenarios.models.device import Resource
-from peerwatt.scenarios.solving.model import SWITCH, check_linear, is_integer, joined
+from peerwatt.scenarios.solving.convexity import check_linear, is_integer
+from peerwatt.scenarios.solving.model import SWITCH, joined
 
 
 def relaxed(resource: Resource) -> Resource:

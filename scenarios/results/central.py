@@ -9,8 +9,7 @@ from peerwatt.scenarios.files.checking import within
 from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.solving import fitting
-from peerwatt.scenarios.solving.compiler import in_cvxpy
-from peerwatt.scenarios.solving.model import SWITCH, expression
+from peerwatt.scenarios.solving.model import SWITCH, expression, in_cvxpy
 from peerwatt.scenarios.solving.statements import billed
 
 TIME_LIMIT = 20.0  # seconds, for the search of on/off decisions

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from peerwatt.protocol.errors import SolverError
-from peerwatt.scenarios.solving.model import is_integer
+from peerwatt.scenarios.solving.convexity import is_integer
 from peerwatt.scenarios.solving.statements import is_linear, solve
 
 SEARCH_GAP = 1e-6  # relative; a search ends this near its bound

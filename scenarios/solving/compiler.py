@@ -16,23 +16,22 @@ on which agents share a process. The tests compare every operation with `Problem
 """
 
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 
-from peerwatt.protocol.errors import InputError, PeerwattError
+from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.problem import Vector
 from peerwatt.scenarios.solving.family import AffineFamily
 from peerwatt.scenarios.solving.model import (
-    CVXPY_LOCK,
     Layout,
     LocalModel,
     ModelTemplate,
     expression,
+    in_cvxpy,
     joined,
     unpacked,
 )
@@ -40,19 +39,6 @@ from peerwatt.scenarios.solving.program import Program, Triplets
 
 MAX_CACHED = 256  # compiled problems; it bounds the memory of a node whose model keeps changing
 NONNEGATIVE = ("quadratic", "penalty")
-
-
-@contextmanager
-def in_cvxpy(verb: str) -> Iterator[None]:
-    """Hold cvxpy's lock. A user's model can make cvxpy raise anything, which is then bad input."""
-    with CVXPY_LOCK:
-        try:
-            yield
-        except PeerwattError:
-            raise
-        except Exception as error:
-            cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}".rstrip(": ")
-            raise InputError(f"cvxpy cannot {verb} the model: {cause}") from error
 
 
 class _Compiled:

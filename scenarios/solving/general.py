@@ -19,9 +19,8 @@ from peerwatt.protocol.problem import (
     Vector,
     Weight,
 )
-from peerwatt.scenarios.solving.compiler import in_cvxpy
 from peerwatt.scenarios.solving.fitting import Fitted, Reach, reach
-from peerwatt.scenarios.solving.model import LocalModel, ModelTemplate, expression
+from peerwatt.scenarios.solving.model import LocalModel, ModelTemplate, expression, in_cvxpy
 from peerwatt.scenarios.solving.rescaling import Rescaling
 from peerwatt.scenarios.solving.scaled_model import ScaledModel
 

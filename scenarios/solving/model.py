@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, PeerwattError
 from peerwatt.protocol.problem import Vector
 
 # cvxpy keeps global state, and the agents of a process share compiled problems.
@@ -17,6 +17,24 @@ CVXPY_LOCK = threading.RLock()
 
 Layout = dict[str, tuple[int, ...]]
 SWITCH = "_switch"  # an output whose name ends so must be whole numbers; see `mover.py`
+
+
+@contextmanager
+def in_cvxpy(verb: str) -> Iterator[None]:
+    """Hold cvxpy's lock. A user's model can make cvxpy raise anything, which is then bad input."""
+    with CVXPY_LOCK:
+        try:
+            yield
+        except PeerwattError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}".rstrip(": ")
+            if "Arpack" in type(error).__name__:
+                cause = (
+                    "it cannot tell whether a matrix is positive semidefinite; if it is, write "
+                    "cp.quad_form(x, cp.psd_wrap(P)), or cp.sum_squares(D @ x) for P = D.T @ D"
+                )
+            raise InputError(f"cvxpy cannot {verb} the model: {cause}") from error
 
 
 @dataclass
@@ -61,7 +79,11 @@ class ModelTemplate:
 def expression(value: Any) -> Any:
     if isinstance(value, list | tuple) and any(isinstance(each, cp.Expression) for each in value):
         return cp.hstack(value)
-    return value if isinstance(value, cp.Expression) else cp.Constant(np.asarray(value, float))
+    if isinstance(value, cp.Expression):
+        return value
+    if np.iscomplexobj(value):
+        raise InputError("its model has a complex number where a real one is needed")
+    return cp.Constant(np.asarray(value, float))
 
 
 def joined(parts: Iterable[Any]) -> Any:
@@ -77,79 +99,3 @@ def unpacked(layout: Layout, details: Vector) -> dict[str, Vector]:
         named[name] = details[start : start + size].reshape(shape)
         start += size
     return named
-
-
-def is_integer(variable: Any) -> bool:
-    return any(variable.attributes[kind] is not False for kind in ("integer", "boolean"))
-
-
-@contextmanager
-def _as_input_error() -> Iterator[None]:
-    """Judging a model runs numerical code, which may raise anything."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
-        if "Arpack" in type(error).__name__:
-            cause = (
-                "it cannot tell whether a matrix is positive semidefinite; if it is, write "
-                "cp.quad_form(x, cp.psd_wrap(P)), or cp.sum_squares(D @ x) for P = D.T @ D"
-            )
-        raise InputError(f"cvxpy cannot judge it: {cause}") from None
-
-
-@_as_input_error()
-def check_convex(
-    constraints: Iterable[Any], parts: Mapping[str, tuple[Any, str]], switching: bool = False
-) -> None:
-    """Refuse what no method here can solve, naming the expression.
-
-    Each of `parts` is an expression and the curvature that it must have.
-    """
-    named = []
-    for name, (part, curvature) in parts.items():
-        if not getattr(part, f"is_{curvature}")():
-            raise InputError(f"its {name} is not {curvature} by cvxpy's rules: {_culprit(part)}")
-        named.append(part)
-    for constraint in constraints:
-        if not isinstance(constraint, cp.Constraint):
-            raise InputError(f"{_short(constraint)} is not a cvxpy constraint")
-        if not constraint.is_dcp() or type(constraint).__name__ == "FiniteSet":
-            raise InputError(f"the constraint {_short(constraint)} is not convex by cvxpy's rules")
-        named.append(constraint)
-    for part in named:
-        for variable in part.variables():
-            if is_integer(variable) and not switching:
-                raise InputError(
-                    f"the variable {variable.name()} is integer, in {_short(part)}; only the "
-                    "devices of an energy scenario can make on/off decisions"
-                )
-        for constant in part.constants():
-            if np.isnan(abs(constant.value).max()):
-                raise InputError(f"there is a NaN in {_short(part)}")
-        for parameter in part.parameters():
-            if parameter.value is None:
-                raise InputError(f"the parameter {parameter.name()} has no value")
-
-
-def check_linear(cost: Any, constraints: Iterable[Any]) -> None:
-    """For a model with integer variables. Absolute values and maxima count as linear."""
-    linear = (cp.constraints.Equality, cp.constraints.Inequality, cp.Zero, cp.NonNeg)
-    curved = [] if cost.is_pwl() else [f"its cost {_short(cost)}"]
-    for each in constraints:
-        if not (isinstance(each, linear) and all(part.is_pwl() for part in each.args)):
-            curved.append(f"the constraint {_short(each)}")
-    if curved:
-        raise InputError(f"it has integer variables, so it must be linear, but {curved[0]} is not")
-
-
-def _culprit(part: Any) -> str:
-    """The smallest piece that breaks the rules, or the whole if only its sign is wrong."""
-    return next((_culprit(each) for each in part.args if not each.is_dcp()), _short(part))
-
-
-def _short(part: Any) -> str:
-    text = " ".join(str(part).split())
-    return text if len(text) <= 200 else text[:200] + " …"

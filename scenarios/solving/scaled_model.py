@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from peerwatt.protocol.coupling import Coupling
 from peerwatt.protocol.errors import SolverError
@@ -20,6 +21,7 @@ from peerwatt.scenarios.solving.rescaling import Rescaling
 from peerwatt.scenarios.solving.statements import billed, is_linear, overload, solve
 
 NEGLIGIBLE = 1e-9  # of the use; a smaller overload is the solver's noise
+OUTSIDE = 1e-6  # an argument is about 1, and the solver may leave it this far below 0
 ROOM = 1.01  # times an overload that must stay, since an interior-point solver needs an interior
 
 
@@ -133,7 +135,18 @@ class ScaledModel:
         details = NOTHING if self._details is None else np.array(self._details.value).real * 1.0
         with np.errstate(all="ignore"):
             use = np.array(self._use.value)[: self._rows] * self.unit
-            return Point(float(self._cost.value) * self.worth, use, details)
+            return Point(float(_value(self._cost)) * self.worth, use, details)
+
+
+def _value(node: Any) -> Any:
+    """A solution at the edge of a function's domain may lie just outside. It counts as on it."""
+    value = node.value
+    if not (isinstance(node, Atom) and node.variables()) or np.isfinite(np.sum(value)):
+        return value
+    args = [_value(each) for each in node.args]
+    if np.isfinite(value := node.numeric(args)).all():
+        return value
+    return node.numeric([np.where((x < 0) & (x > -OUTSIDE), 0.0, x) for x in args])
 
 
 def _required(point: Point | None) -> Point:

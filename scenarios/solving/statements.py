@@ -25,7 +25,7 @@ def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) ->
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # we read the status ourselves
                 problem.solve(solver=solver, warm_start=False, **options)
-        except cp.SolverError:
+        except (cp.SolverError, ValueError):  # HiGHS and SCS raise the second
             continue
         if problem.status in believed:
             return str(problem.status)

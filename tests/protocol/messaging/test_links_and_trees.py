@@ -136,11 +136,10 @@ def test_metropolis_weights_are_doubly_stochastic():
     assert (weights.sum(axis=1) < 1).all()
 
 
-def test_a_sum_that_is_finite_but_absurd_ends_the_epoch_without_a_plan(monkeypatch):
+@pytest.mark.parametrize(("absurd", "state"), [(1e90, "degraded"), (1e200, "not-converged")])
+def test_a_sum_that_is_finite_but_absurd_ends_the_epoch_without_a_plan(absurd, state, monkeypatch):
     fields = epoch.scale_fields
-    monkeypatch.setattr(epoch, "scale_fields", lambda own: fields(own) | {"log_power": 1e90})
+    monkeypatch.setattr(epoch, "scale_fields", lambda own: fields(own) | {"log_power": absurd})
     simulator = simulator_of(cars(3))
     simulator.settle()
-    assert {(a.progress.state, a.ledger.plan) for a in simulator.agents.values()} == {
-        ("degraded", None)
-    }
+    assert {(a.progress.state, a.ledger.plan) for a in simulator.agents.values()} == {(state, None)}

@@ -87,3 +87,14 @@ def test_the_central_search_does_not_take_the_huber_function_for_a_square():
     x, on = cp.Variable(), cp.Variable(integer=True)
     problem = cp.Problem(cp.Minimize(cp.huber(x)), [x >= 3, x == on])
     assert solve_mixed(problem, 5).bound <= 5
+
+
+@pytest.mark.parametrize("shape", [lambda x: -cp.entr(x), lambda x: x**1.5], ids=["entropy", "1.5"])
+def test_an_optimum_may_lie_at_the_edge_of_the_costs_domain(shape):
+    x, y = cp.Variable(2), cp.Variable(2)
+    agents = {
+        "a": Agent(cp.sum(shape(x)) + 50 * x[0], [x <= 3], equality=x - 1),
+        "b": Agent(cp.sum_squares(y), [cp.abs(y) <= 3], equality=y),
+    }
+    result = peerwatt.solve(Coupled(agents), simulate=True, verify=True, max_rounds=300)
+    assert result.converged and result.reference.agrees

@@ -116,6 +116,7 @@ def test_a_model_that_cannot_be_solved_is_refused_and_the_expression_named(with_
     [
         ("1j * p", "its power, .* is complex"),
         ("p, 1j * cp.sum(p)", "cvxpy cannot compile the model: .*must be real"),
+        ("p, np.complex128(1j)", "a complex number where a real one is needed"),
         ("p, 'dear'", "mine.py:mine: cvxpy cannot take the model: .*'dear'"),
         ("p, np.inf * cp.sum(p)", "infinite or undefined number in its cost"),
         ("p, -cp.log(-1)", "infinite or undefined number in its cost"),
