@@ -11,7 +11,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from peerwatt.node.bills.book import Book
-from peerwatt.node.bills.statement import SiteTotal, SlotRecord, Usage
+from peerwatt.node.bills.statement import SlotRecord, SlotTotal, Usage
 from peerwatt.node.control import Control
 from peerwatt.protocol.errors import InputError
 from peerwatt.protocol.state.ledger import Ledger
@@ -89,7 +89,7 @@ class Keeper:
         if slot in prices:
             witnessed, buy, sell, network = prices[slot]
             record = replace(record, buy=buy, sell=sell, network=network, witnessed=witnessed > 0)
-        return replace(record, site=SiteTotal(*drawn[slot], agents))
+        return replace(record, site=SlotTotal(*drawn[slot], agents))
 
     def _after(self, before: SlotRecord | None, record: SlotRecord) -> SlotRecord:
         """With the month's peak so far. A counter may lower a total, so it is worked out anew."""

@@ -20,7 +20,7 @@ class Usage(msgspec.Struct, frozen=True):
     measured: Annotated[float, msgspec.Meta(ge=0, le=1)]  # as a part of the time so far
 
 
-class SiteTotal(msgspec.Struct, frozen=True):
+class SlotTotal(msgspec.Struct, frozen=True):
     """The mean power of all agents together."""
 
     net: float
@@ -41,7 +41,7 @@ class SlotRecord(msgspec.Struct, frozen=True):
     account: float = 0.0  # when that was opened; after a change of devices, a slot has two
     witnessed: bool = False  # whether the prices are those of a member that ran in this slot
     usage: list[Usage] = []
-    site: SiteTotal | None = None  # once all members have added up the slot
+    site: SlotTotal | None = None  # once all members have added up the slot
 
 
 class Charge(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt.node.net.replies import Json
-from peerwatt.node.web.moments import Moments
+from peerwatt.node.web.page_times import PageTimes
 from peerwatt.node.web.wording import rough, unit_price
 from peerwatt.protocol.live import rates
 from peerwatt.protocol.live.served import Served
@@ -31,10 +31,10 @@ class Goal(NamedTuple):
 
 class Goals:
     def __init__(
-        self, site: Site, moments: Moments, served: Served, limits: list[Standing]
+        self, site: Site, times: PageTimes, served: Served, limits: list[Standing]
     ) -> None:
-        self._site, self._moments, self._served, self._limits = site, moments, served, limits
-        self._horizon, self._unit = moments.horizon, site.public.unit
+        self._site, self._times, self._served, self._limits = site, times, served, limits
+        self._horizon, self._unit = times.horizon, site.public.unit
         self._end = served.plan.window + len(served.plan.power)
 
     def of(self, index: int, device: Device) -> Goal | None:
@@ -50,8 +50,8 @@ class Goals:
     def _of_car(self, index: int, car: Ev, report: Json) -> Goal | None:
         served = self._served
         plan, energy, need = served.plan, f"{self._unit}h", car.energy + car.received
-        (arrive, depart), hours = self._moments.stay(car) or (0.0, 0.0), self._horizon.hours
-        since, end = self._moments.since, self._end
+        (arrive, depart), hours = self._times.stay(car) or (0.0, 0.0), self._horizon.hours
+        since, end = self._times.since, self._end
         if not need:
             return None
         cut = (np.array(report["power"]) - served.devices[index]).clip(0)
@@ -65,7 +65,7 @@ class Goals:
         short = max(
             car.energy - ahead - beyond, min(report["shortfall"], car.energy) * (depart <= end)
         )
-        wanted = f"{rough(need)} {energy} by {self._moments.at(depart)}"
+        wanted = f"{rough(need)} {energy} by {self._times.at(depart)}"
         so_far = f"{rough(car.received)} {energy} so far. " * (car.received > NEARLY * need)
         if short <= (NEARLY * need if report["shortfall"] else car.levels({}).tolerance):
             return Goal(wanted, so_far + "Its stay goes on beyond this plan." * (depart > end))
@@ -77,7 +77,7 @@ class Goals:
             why = "if the cut lasts" if lost > NEARLY * need else "until there is a new plan"
         elif (slot := self._first_binding(index, car)) is not None:
             start = max(self._horizon.first + slot, arrive)
-            when = "now" if start <= since else f"from {self._moments.at(start)}"
+            when = "now" if start <= since else f"from {self._times.at(start)}"
             why = f"because the limit binds {when}"
         elif car.shortfall_cost is not None and not plan.best_effort:
             why = f"because more would cost over {unit_price(car.shortfall_cost)} a {energy}"
@@ -100,9 +100,9 @@ class Goals:
 
     def _of_battery(self, battery: Battery, report: Json) -> Goal:
         end, energy = self._end, f"{self._unit}h"
-        last = min((self._moments.stay(battery) or (0, end))[1], end)
+        last = min((self._times.stay(battery) or (0, end))[1], end)
         reached = max(round(report["charge"][-1], 6), 0.0)
-        holds = f"{rough(reached)} {energy} at {self._moments.at(last)}"
+        holds = f"{rough(reached)} {energy} at {self._times.at(last)}"
         note = f"It holds {rough(battery.charge)} of {rough(battery.capacity)} {energy}."
         if (short := battery.final_due(self._horizon) - reached) > NEARLY * battery.capacity:
             return Goal(f"{rough(short)} {energy} short", f"It will hold {holds}.", False)
@@ -113,7 +113,7 @@ class Goals:
         outside: Vector = room.outside_band(self._site.horizon(window), report)
         note = f"It is at {room.initial:.1f}°."
         if slots := np.flatnonzero(outside > COMFORTABLE).tolist():
-            until = self._moments.at(window + slots[-1] + 1)
+            until = self._times.at(window + slots[-1] + 1)
             return Goal(
                 f"Up to {rough(outside.max())}° outside its band until {until}", note, False
             )
@@ -123,7 +123,7 @@ class Goals:
     def _of_appliance(self, index: int, appliance: Appliance) -> Goal:
         horizon, latest = self._horizon, appliance.latest
         if runs := np.flatnonzero(self._served.devices[index]).tolist():
-            return Goal(f"Done by {self._moments.at(self._served.plan.window + runs[-1] + 1)}")
+            return Goal(f"Done by {self._times.at(self._served.plan.window + runs[-1] + 1)}")
         if appliance.begun is not None:
             return Goal("Done")
         can_wait = latest is not None and horizon.offset("latest", latest) > horizon.edges[-1]

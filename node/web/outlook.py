@@ -4,7 +4,7 @@ import re
 
 from peerwatt.node.net.replies import Json
 from peerwatt.node.web.goals import Goals
-from peerwatt.node.web.moments import Moments
+from peerwatt.node.web.page_times import PageTimes
 from peerwatt.node.web.wording import money, rough
 from peerwatt.protocol.live.served import Served
 from peerwatt.protocol.live.standing import Standing
@@ -37,8 +37,8 @@ class Outlook:
         self, site: Site, ledger: Ledger, served: Served | None, limits: list[Standing], now: float
     ) -> None:
         self._site, self._ledger, self._limits = site, ledger, limits
-        self._moments = moments = Moments(site, ledger, now)
-        self._horizon, self._time, self._unit = moments.horizon, moments.now, site.public.unit
+        self._times = times = PageTimes(site, ledger, now)
+        self._horizon, self._time, self._unit = times.horizon, times.now, site.public.unit
         tables = ledger.own["devices"]
         self._devices = [parse_device(table) for table in tables]
         self._readings = readings.padded(ledger.own["readings"], len(tables))
@@ -53,18 +53,18 @@ class Outlook:
             label = label if device.name else re.sub(r"^ev\b", "car", label).capitalize()
             devices.append({"label": label, "fields": self._fields(device)})
             # A fixed horizon that has begun would plan "at once" in the past.
-            begun = self._moments.has_present and not self._site.rolls
+            begun = self._times.has_present and not self._site.rolls
             if isinstance(device, Ev) and self._site.public.grid.objective == "cost" and not begun:
                 devices[-1]["charge_now"] = device.charge_now
         if served:
-            bills = estimate.bill_ahead(self._site, self._ledger, served, self._moments.since)
+            bills = estimate.bill_ahead(self._site, self._ledger, served, self._times.since)
             steps = served.steps(self._time)
-            goals = Goals(self._site, self._moments, served, self._limits)
+            goals = Goals(self._site, self._times, served, self._limits)
             for index, shown in enumerate(devices):
                 shown |= self._doing(index, [(time, float(each[index])) for time, each in steps])
                 shown["goal"] = self._goal(index, goals)
                 shown["cost"] = self._cost(index, float(bills[index]), served)
-        now = self._moments.local(self._time) if self._moments.has_present else None
+        now = self._times.local(self._time) if self._times.has_present else None
         return {"devices": devices, "now": now, "from_start": self._horizon.origin is None}
 
     def _doing(self, index: int, steps: list[tuple[float, float]]) -> Json:
@@ -77,15 +77,15 @@ class Outlook:
             time, after = changes[0]
             ends = isinstance(device, Ev) and not any(p > least for t, p in steps if t >= time)
             what = "Stop at" if ends else f"{self._order(device, after)} from"
-            then = f"{what} {self._moments.at(time)}"
+            then = f"{what} {self._times.at(time)}"
         if (seen := readings.measured_power(reading, self._horizon, self._time)) is not None:
             note = f"Measured: {rough(abs(seen))} {self._unit}."
         if "stuck" in reading:
             now, note = "Not following", f"It may draw up to {rough(power)} {self._unit}. {note}"
         elif not reading.get("plugged", True):
             now = "Not charging" if reading.get("session") else "Not plugged in"
-        elif (stay := self._moments.stay(device)) and not stay[0] <= self._time < stay[1]:
-            now = f"Arrives at {self._moments.at(stay[0])}" if self._time < stay[0] else "Has left"
+        elif (stay := self._times.stay(device)) and not stay[0] <= self._time < stay[1]:
+            now = f"Arrives at {self._times.at(stay[0])}" if self._time < stay[0] else "Has left"
         elif isinstance(device, Ev) and not device.energy:
             now = "Done"
         return {"now": {"value": now, "note": note}, "next": {"value": then}}
@@ -105,9 +105,9 @@ class Outlook:
     def _cost(self, index: int, bill: float, served: Served) -> Json | None:
         if not bill or "stuck" in self._readings[index]:
             return None
-        stay = self._moments.stay(self._devices[index])
+        stay = self._times.stay(self._devices[index])
         end = served.plan.window + len(served.plan.power)
-        until = self._moments.at(min(stay[1], end) if stay and stay[1] > self._time else end)
+        until = self._times.at(min(stay[1], end) if stay and stay[1] > self._time else end)
         span = f"From now until {until}" if self._site.rolls else "For the whole plan"
         paid = money(bill).startswith("-")
         note = f"{span}, as its part of the grid bill."
@@ -122,7 +122,7 @@ class Outlook:
         if isinstance(device, Battery):
             leaves = [self._time_field("depart", "Departure", device.depart)]
             final = _amount("final", f"Charge to end with {energy}", device.target)
-            return [final, *(leaves if self._moments.stay(device) else ())]
+            return [final, *(leaves if self._times.stay(device) else ())]
         if isinstance(device, Appliance):
             return [self._time_field("latest", "Done by", device.latest)]
         return []
@@ -132,7 +132,7 @@ class Outlook:
         hours = None if value is None else horizon.offset(key, value)
         if horizon.origin is None:
             return _amount(key, f"{label} (hours from the start)", hours)
-        local = "" if hours is None else self._moments.local(horizon.first + hours / horizon.hours)
+        local = "" if hours is None else self._times.local(horizon.first + hours / horizon.hours)
         return {"key": key, "label": label, "type": "datetime-local", "value": local}
 
 

@@ -12,7 +12,7 @@ from peerwatt.scenarios.tables.zones import later, parse_zone
 FARTHEST = 100 * 365 * 24  # hours; a time given as a number may lie beyond any date
 
 
-class Moments:
+class PageTimes:
     """Times are in slots since the horizon's start."""
 
     def __init__(self, site: Site, ledger: Ledger, now: float) -> None:
