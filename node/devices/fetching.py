@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from yarl import URL
 
 from peerwatt.node.control import Control
-from peerwatt.node.net.client import explain
+from peerwatt.node.net.client import body_within, explain
 from peerwatt.protocol.errors import InputError, PeerwattError
 from peerwatt.scenarios.energy.site import Site
 from peerwatt.scenarios.tables import feeds
@@ -91,11 +91,9 @@ async def _body(reply: aiohttp.ClientResponse) -> bytes:
         wait = _retry_after(reply.headers.get("Retry-After", ""))
         asked = f", and asks for a pause of {wait:.0f} s" * bool(wait)
         raise FeedError(f"it answers with HTTP {reply.status}{asked}", wait)
-    body = bytearray()
-    while chunk := await reply.content.read(2**16):
-        if len(body := body + chunk) > MAX_REPLY:
-            raise FeedError(f"its reply is over {MAX_REPLY >> 20} MiB")
-    return bytes(body)
+    if (body := await body_within(reply, MAX_REPLY)) is None:
+        raise FeedError(f"its reply is over {MAX_REPLY >> 20} MiB")
+    return body
 
 
 def _retry_after(header: str) -> float:

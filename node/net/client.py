@@ -1,4 +1,4 @@
-"""Reaching a node over HTTP: its URL, and plain words for why a request failed."""
+"""Asking over HTTP: a node's URL, a bounded reply, and plain words for why a request failed."""
 
 import aiohttp
 import msgspec
@@ -20,6 +20,16 @@ def base_url(text: str) -> str:
     except ValueError:
         raise InputError(f"{text!r} is not a URL such as http://garage:8400") from None
     return str(url).rstrip("/").removesuffix("/status")
+
+
+async def body_within(reply: aiohttp.ClientResponse, most: int) -> bytes | None:
+    """None for a body of more bytes than that, of which we read no more."""
+    body = bytearray()
+    async for chunk in reply.content.iter_any():
+        body += chunk
+        if len(body) > most:
+            return None
+    return bytes(body)
 
 
 def explain(error: Exception) -> str:

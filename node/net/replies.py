@@ -18,6 +18,7 @@ class NeighbourReply(msgspec.Struct):
 class ProblemReply(msgspec.Struct):
     source: str
     problem: str
+    kind: str = ""
 
 
 class MeterReply(msgspec.Struct):

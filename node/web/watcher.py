@@ -13,15 +13,8 @@ import aiohttp
 import msgspec
 import networkx as nx
 
-from peerwatt.node.net.client import explain
-from peerwatt.node.net.replies import (
-    GridReply,
-    LimitsReply,
-    ProblemReply,
-    ScheduleReply,
-    StatusReply,
-    TraceReply,
-)
+from peerwatt.node.net.client import body_within, explain
+from peerwatt.node.net.replies import GridReply, LimitsReply, ScheduleReply, StatusReply, TraceReply
 
 TIMEOUT = 10.0  # seconds for one reply
 PAUSE = 1.0  # seconds between two readings of a node, at least
@@ -37,14 +30,6 @@ T = TypeVar("T")
 
 class _NoReplyError(Exception):
     pass
-
-
-class _KindedProblem(ProblemReply):
-    kind: str = ""
-
-
-class _KindedStatus(StatusReply):
-    problems: list[_KindedProblem] = []  # type: ignore[assignment]  # noqa: RUF012
 
 
 @dataclass
@@ -197,7 +182,7 @@ class Watcher:
 
     async def _read(self, node: Watched) -> None:
         try:
-            status = await self._get(node, "status", _KindedStatus)
+            status = await self._get(node, "status", StatusReply)
             self._identify(node, status.id)
         except _NoReplyError as error:
             node.problem = str(error)
@@ -253,12 +238,9 @@ class Watcher:
 
 
 async def _body(reply: aiohttp.ClientResponse) -> bytes:
-    body = bytearray()
-    async for chunk in reply.content.iter_any():
-        body += chunk
-        if len(body) > MAX_REPLY:
-            raise _NoReplyError(f"{reply.url.path} is too long")
-    return bytes(body)
+    if (body := await body_within(reply, MAX_REPLY)) is None:
+        raise _NoReplyError(f"{reply.url.path} is too long")
+    return body
 
 
 def _plan_key(status: StatusReply) -> tuple[object, ...]:

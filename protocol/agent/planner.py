@@ -139,7 +139,7 @@ class Planner:
         me, ledger = self.settings.id, self.state.current()
         if shared.has_left(ledger.shared, me) or owes_supply(ledger.allowances):
             return
-        plan = ledger.pending[-1] if ledger.pending else ledger.plan
+        plan = ledger.plans[-1] if ledger.plans else None
         if plan:
             details = plan.details | {"devices": [], "cost": 0.0, "warnings": []}
             plan = replace(plan, power=[0.0] * len(plan.power), details=details, devices=())

@@ -294,8 +294,9 @@ class Site(ProblemOwner):
         return readings.followed(ledger.own, self.horizon(plan.window), plan)
 
     def departs(self, ledger: Ledger, now: float) -> bool:
-        if ledger.leaving or not (plan := ledger.pending[-1] if ledger.pending else ledger.plan):
+        if ledger.leaving or not ledger.plans:
             return False
+        plan = ledger.plans[-1]
         limits = [limit for side, limit in self.limits(ledger, plan.window) if side.sign > 0]
         return readings.departs(
             ledger.own, self.horizon(plan.window), plan, limits, self.time_at(now)

@@ -51,7 +51,7 @@ OFF_PLAN = 0.02  # of its need, or a minute at full power if that is more; see `
 HASTE, LEAST_RANGE, UNPRICED_RANGE = 1.1, 0.1, {"kW": 0.01, "MW": 10.0}
 
 
-class _Cost(NamedTuple):
+class _EnergyCost(NamedTuple):
     """Its unit of energy is a unit of power for one whole slot."""
 
     owed: float  # if it gets nothing
@@ -106,7 +106,7 @@ class Ev(Device, frozen=True, kw_only=True):
         price = self.shortfall_cost if costed else None
         costs = []
         if price is not None:
-            costs.append(_Cost(price * due, price * per_slot, 0.0))
+            costs.append(_EnergyCost(price * due, price * per_slot, 0.0))
             parameters["may_fall_short"] = 1.0
         if self.charge_now and costed and total:
             costs.append(_delays(horizon, cap * weight, total))
@@ -218,7 +218,7 @@ class Ev(Device, frozen=True, kw_only=True):
         return presence(*stay, horizon.edges), self.energy * part_due(horizon, *stay)
 
 
-def _delays(horizon: Horizon, most: Vector, total: float) -> _Cost:
+def _delays(horizon: Horizon, most: Vector, total: float) -> _EnergyCost:
     """Prices that even out the tariff, rise with time, and jump where it could have been full.
 
     They come to 0 for the plan that charges at once. What it never gets is as late as can be.
@@ -230,4 +230,4 @@ def _delays(horizon: Horizon, most: Vector, total: float) -> _Cost:
     delay = HASTE * (spread or UNPRICED_RANGE[horizon.unit]) * lateness + buy.max() - buy
     delay, at_once = delay * horizon.hours, (total - before).clip(0, most)
     late = float(delay.max())
-    return _Cost(late * total - delay @ at_once, late, delay)
+    return _EnergyCost(late * total - delay @ at_once, late, delay)
