@@ -1,6 +1,5 @@
 """A column of text as numbers, with the decimal mark worked out from the whole column."""
 
-import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -22,6 +21,7 @@ _WELL_FORMED = {
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?"),
 }
 _LONGEST = 60  # characters; a longer cell is not tried as a number
+_HUGE = 1e100  # a larger value counts as infinite and its inverse as 0, so that nothing overflows
 _COLUMNS_CONSULTED = 50  # bounds the search of a wide file for evidence of the decimal mark
 
 
@@ -85,7 +85,7 @@ def _value(sign: str, digits: str, exponent: str, mark: str) -> float | None:
             return None
         whole = re.sub(r"\D", "", whole)
     value = float(f"{sign}{whole}.{fraction}{exponent}")
-    return value if math.isfinite(value) else None
+    return None if abs(value) > _HUGE else value if abs(value) > 1 / _HUGE else 0.0
 
 
 def _proofs(spelled: Iterable[_Spelled | None]) -> dict[str, int]:

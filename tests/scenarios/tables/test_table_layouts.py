@@ -115,6 +115,7 @@ def test_two_small_numbers_a_line_are_asked_about(series):
         (with_prices(",", '"1.5', "2", "3"), "line 2: a quote is opened"),
         (with_prices(",", "1", "NaN", "3"), "line 3: 'NaN' in 'price' is not a number"),
         (with_prices(",", "1", "1e999", "3"), "line 3"),
+        (with_prices(",", "1", "1e308", "1e308"), "line 3: '1e308' in 'price' is not a number"),
         (with_prices(",", "1", "9.9e37", "3"), "too large"),
         (with_prices(",", "about 1", "2", "3"), "line 2: 'about 1'"),
         ("part,price\nnight,unknown\nmorning,1\nnoon,2\nevening,3\n", "no column 'price'"),
