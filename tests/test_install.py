@@ -25,9 +25,10 @@ TRIAL = {
     "node/devices/test_chargers.py": ["connects_over_tls"],
     "node/devices/test_mqtt.py": ["password_and_tls"],
     "node/devices/test_price_feeds.py": ["each_format"],
-    "node/http/test_node_http.py": ["prometheus", "ipv6"],
+    "node/http/test_node_http.py": ["prometheus", "ipv6", "never_finishes"],
     "node/web/test_saved_runs.py": ["plot"],
-    "scenarios/energy/test_switched_sites.py": [""],
+    "node/web/test_watching.py": ["strangers_are_marked"],
+    "scenarios/energy/test_followable_plans.py": [""],
     "scenarios/files/test_text_files.py": [""],
     "scenarios/solving/test_local_solvers.py": [""],
     "scenarios/tables/test_exports.py": ["workbook"],
@@ -92,7 +93,7 @@ class Installation:
         assert "converged" in self.call("env/bin/peerwatt", *plan)
         self.call("env/bin/peerwatt", "report", "run", "-o", "report.html")
         self.pip("install", *TEST_TOOLS)  # only now, or they could hide a missing dependency
-        self.call("env/bin/pytest", "-q", "-p", "no:cacheprovider", "--basetemp", "tmp", *trial())
+        self.call("env/bin/pytest", "-qx", "-p", "no:cacheprovider", "--basetemp", "tmp", *trial())
 
 
 @pytest.mark.slow
