@@ -58,7 +58,7 @@ def trial():
     for file, wanted in TRIAL.items():
         path = ROOT / "tests" / file
         for words in wanted:
-            names = re.findall(rf"^def (test_\w*{words}\w*)", path.read_text(), re.MULTILINE)
+            names = re.findall(rf"def (test_\w*{words}\w*)", path.read_text())
             assert names, f"{file} has no test with {words} in its name"
             yield from (f"{path}::{name}" for name in names)
 
