@@ -13,7 +13,7 @@ from packaging.version import Version
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 FLOORS = dict(re.match(r"([\w-]+)>=([\d.]+)", each).groups() for each in PROJECT["dependencies"])
 OLDEST_PYTHON, NEWEST_PYTHON = PROJECT["requires-python"].removeprefix(">="), "3.13"
-TEST_TOOLS = ["hypothesis", "psutil", "pytest", "pytest-asyncio", "pytest-timeout"]
+TEST_TOOLS = ["hypothesis", "playwright", "psutil", "pytest", "pytest-asyncio", "pytest-timeout"]
 
 # Quick tests that together put every dependency to work: each file, and words from their names.
 TRIAL = {
