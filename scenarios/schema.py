@@ -15,6 +15,7 @@ from peerwatt.scenarios.tables.series import CsvSeries
 from peerwatt.scenarios.tables.zones import fixed, parse_zone
 
 FORMAT = 1
+LEAST_ROLLING_MINUTES = 0.001  # no plan is made sooner, and far less would overflow the window
 MAX_SLOTS = 10_000
 # A rolling horizon with no start counts its slots, and its lists, from this Monday's midnight.
 CLOCK_ORIGIN = datetime(2024, 1, 1)
@@ -49,6 +50,10 @@ class HorizonTable(TomlTable, frozen=True, kw_only=True):
     start: datetime | None = None
     rolling: bool = False
     timezone: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.rolling and self.minutes < LEAST_ROLLING_MINUTES:
+            raise ValueError(f"minutes: a rolling slot needs at least {LEAST_ROLLING_MINUTES}")
 
     @property
     def zone(self) -> tzinfo | None:

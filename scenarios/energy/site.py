@@ -69,8 +69,8 @@ class Site(ProblemOwner):
 
     @property
     def drives(self) -> bool:
-        tables = self.config.device
-        return self.rolls and any("ocpp" in each and each["model"] in MODELS for each in tables)
+        chargers = (str(each.get("model")) for each in self.config.device if "ocpp" in each)
+        return self.rolls and any(model in MODELS for model in chargers)
 
     @property
     def safe_power(self) -> float:
@@ -128,7 +128,7 @@ class Site(ProblemOwner):
         settings, tables = shared.counter(shared.ENROLLED, members), self.config.device
         if window := self.first_window:
             settings |= shared.counter(shared.WINDOW, window)
-            tables = [self.counted_from(window, table["model"], table) for table in tables]
+            tables = [self.counted_from(window, str(table.get("model")), table) for table in tables]
         return Ledger({"time": None, "devices": tables, "readings": []}, settings)
 
     def counted_from(self, window: int, model: str, keys: dict[str, Any]) -> dict[str, Any]:

@@ -59,9 +59,7 @@ def read_document(path: Path, newest_format: int) -> dict[str, Any]:
     with within(path):
         is_json = path.suffix.lower() == ".json"
         try:
-            document = (
-                json.loads(text, object_pairs_hook=_once_each) if is_json else tomllib.loads(text)
-            )
+            document = _from_json(text) if is_json else tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
         check_format(document, newest_format)
@@ -77,6 +75,16 @@ def check_format(document: Any, newest: int) -> None:
     if type(number) is not int or not 1 <= number <= newest:
         known = "format 1" if newest == 1 else f"formats 1 to {newest}"
         raise InputError(f"format: this peerwatt reads {known}, not {number!r}")
+
+
+def _from_json(text: str) -> Any:
+    document = json.loads(text, object_pairs_hook=_once_each)
+    if "\\ud" in text or "\\uD" in text:
+        try:
+            json.dumps(document, ensure_ascii=False).encode()
+        except UnicodeEncodeError as error:
+            raise ValueError(f"{error.object[error.start]!a} is only half a character") from None
+    return document
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -70,6 +70,9 @@ def test_a_bad_key_names_the_agent_and_the_key(keys, words):
         ({"horizon": {"slots": 0}}, "horizon: slots: expected a whole number >= 1"),
         ({"horizon": {"rolling": True, "start": "2026-01-05T00:00:00"}}, "needs a UTC offset"),
         ({"horizon": {"timezone": "Europe/Atlantis"}}, "horizon.timezone: 'Europe/Atlantis' is no"),
+        ({"horizon": {"rolling": True, "minutes": 1e-300}}, "horizon: minutes: a rolling slot"),
+        ({"horizon": {"rolling": True}, "agent": [{"id": "a", "device": [{}]}]}, "model: missing"),
+        ({"horizon": {"rolling": True}, "agent": [{"id": "a", "model": []}]}, "agent a: .*model"),
         ({"grid": {"import_limit": -1}}, "grid.import_limit: must not be negative"),
         ({"grid": {"fuse": 0}}, "grid.*fuse: "),
         ({"grid": {"demand_charge": -1}}, "grid.*demand_charge: "),
@@ -109,6 +112,7 @@ def test_an_id_that_would_not_stay_text_everywhere_is_refused(name):
         ("bad.toml", "format = 1\n[[agent]\n", "not valid TOML: .* line 2"),
         ("bad.json", '{"format": 1,\n"agent": }', "not valid JSON: .* line 2"),
         ("twice.json", '{"format": 1, "unit": "kW", "unit": "MW"}', "'unit' appears twice"),
+        ("half.json", r'{"format": 1, "name": "\ud800"}', "only half a character"),
         ("list.json", "[1]", "expected a table"),
         ("nan.json", json.dumps(document({"van": car(math.nan)})), "agent van: energy: nan"),
     ],
@@ -149,7 +153,8 @@ def places(value, path=()):
 
 
 ORIGINALS = [
-    bundled_document(name) for name in ("microgrid", "five-bus", "logistic", "four-generators")
+    bundled_document(name)
+    for name in ("microgrid", "car-park", "five-bus", "logistic", "four-generators")
 ]
 NONSENSE = [None, True, -1, 0, 1e-300, 1e12, 10**400, "", "x", "a:b"]
 NONSENSE += [[], [[]], ["x"], [1], {}, {"csv": 1}, [{}]]
