@@ -1,6 +1,5 @@
 """`peerwatt demo`."""
 
-import asyncio
 from contextlib import ExitStack, suppress
 from typing import Annotated
 
@@ -15,6 +14,8 @@ def demo(
     ] = None,
 ) -> None:
     """Run the bundled car-park live, with pretend chargers and a pretend meter."""
+    import asyncio
+
     from peerwatt.node.local.pretend_site import PretendSite, car_park
 
     scenario = car_park()

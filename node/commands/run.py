@@ -113,7 +113,7 @@ def run(
 def _report(
     result: "Result", scenario: "Scenario", verify: bool, as_json: bool, out: Path | None
 ) -> int:
-    from peerwatt.node.commands import saving, summary
+    from peerwatt.node.commands import saving
     from peerwatt.scenarios.results import verifying
     from peerwatt.scenarios.results.baseline import acting_alone
     from peerwatt.scenarios.results.fields import EXIT_CODES
@@ -121,21 +121,27 @@ def _report(
     if verify:
         verifying.verify(result, scenario)
     baseline = acting_alone(scenario, result)
-    for words in result.warnings[:MAX_WARNINGS]:
-        _say(f"warning: {words}")
-    if len(result.warnings) > MAX_WARNINGS:
-        _say(
-            f"and {len(result.warnings) - MAX_WARNINGS} more warnings, which --json and --out have"
-        )
-    print(result.to_json() if as_json else summary.summary(result), flush=True)
-    if as_json and result.reason:
-        _say(f"{result.status}: {result.reason}")
-    if out:
-        saving.save(result, baseline, out)
+    try:
+        _show(result, as_json)
+    finally:  # a pipe that has closed must not lose the run
+        if out:
+            saving.save(result, baseline, out)
     if result.reference and not result.reference.agrees:
         _say("error: the central solve disagrees with this result")
         return 1
     return EXIT_CODES[result.status]
+
+
+def _show(result: "Result", as_json: bool) -> None:
+    from peerwatt.node.commands import summary
+
+    for words in result.warnings[:MAX_WARNINGS]:
+        _say(f"warning: {words}")
+    if (more := len(result.warnings) - MAX_WARNINGS) > 0:
+        _say(f"and {more} more warnings, which --json and --out have")
+    print(result.to_json() if as_json else summary.summary(result), flush=True)
+    if as_json and result.reason:
+        _say(f"{result.status}: {result.reason}")
 
 
 def serve_pages(

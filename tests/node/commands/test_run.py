@@ -77,6 +77,15 @@ def test_a_terminal_without_unicode_still_gets_the_summary():
     assert (done.returncode, "total draw" in done.stdout) == (0, True)
 
 
+def test_a_run_is_saved_though_nobody_reads_its_summary(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as closed:
+        words = ["run", "four-generators", "--simulate", "--out", tmp_path]
+        subprocess.run([*COMMAND, *words], stdout=closed, timeout=280)
+    assert json.loads((tmp_path / "result.json").read_text())["status"] == "converged"
+
+
 def test_verify_exits_1_when_the_central_solve_disagrees():
     script = "from peerwatt.scenarios.results import central\n"
     script += "central.search = lambda _: central.Central.exactly(40.0)\n"
@@ -204,7 +213,7 @@ def test_help_loads_no_numerical_library(arguments):
     )
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
-    assert not loaded & {"numpy", "scipy", "cvxpy", "networkx", "matplotlib"}
+    assert not loaded & {"numpy", "scipy", "cvxpy", "networkx", "matplotlib", "asyncio"}
 
 
 def test_generate_refuses_more_agents_than_its_limit(tmp_path):
