@@ -28,7 +28,11 @@ class _DeviceReport(msgspec.Struct):
     model: str
     power: list[float]
     name: str = ""
-    shortfall: float = 0.0
+    shortfall: Any = 0.0  # an own model may have a state of this name
+
+    def __post_init__(self) -> None:
+        if self.model == "ev" and not isinstance(self.shortfall, int | float):
+            raise ValueError("a car's shortfall must be a number")
 
 
 def prepare(folder: Path) -> None:

@@ -58,9 +58,14 @@ class DeviceReply(msgspec.Struct):
     model: str
     power: list[float]
     name: str | None = None
-    arrive: float | None = None
-    depart: float | None = None
-    shortfall: float = 0.0
+    arrive: float | list[Any] | None = None
+    depart: float | list[Any] | None = None
+    shortfall: float | list[Any] = 0.0
+
+    def __post_init__(self) -> None:
+        """An own model may have states of these names, which mean nothing to us."""
+        if any(isinstance(each, list) for each in (self.arrive, self.depart, self.shortfall)):
+            self.arrive, self.depart, self.shortfall = None, None, 0.0
 
 
 class ScheduleReply(msgspec.Struct):

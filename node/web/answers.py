@@ -154,7 +154,9 @@ def _prices(result: Result) -> Answer | None:
 
 
 def _shortfall(result: Result) -> Answer | None:
-    cars = sum("shortfall" in device for _, device in findings.devices(result))
+    cars = sum(
+        device["model"] == "ev" and "shortfall" in device for _, device in findings.devices(result)
+    )
     if not cars or not (result.agreed or result.best_effort):
         return None
     if not (short := findings.shortfalls(result)):

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 
+import msgspec
 import numpy as np
 import pytest
 from kit import bundled_document, command
@@ -11,6 +12,7 @@ from page_cases import CASES, saved, solved
 
 from peerwatt.node.commands import saving
 from peerwatt.node.commands.report import report
+from peerwatt.node.net.replies import DeviceReply
 from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.results.fields import AgentResult
 from peerwatt.scenarios.results.stacking import COLOURS, layers
@@ -57,6 +59,14 @@ def test_a_damaged_or_newer_file_is_named_with_its_fault(folder, name, change, w
     rewrite(folder / name, change)
     with pytest.raises(InputError, match=f"{name}: .*{words}"):
         saving.load(folder)
+
+
+def test_an_own_models_state_is_not_taken_for_a_cars_shortfall(folder):
+    own = {"model": "mine.py:mine", "power": [0.0] * 4, "shortfall": [1.0] * 4, "depart": [2.0] * 4}
+    rewrite(folder / "result.json", lambda d: d["agents"]["car-1"].update(devices=[own]))
+    assert saving.load(folder)[0].agents["car-1"].devices == [own]
+    watched = msgspec.convert(own, DeviceReply)
+    assert (watched.shortfall, watched.depart) == (0, None)
 
 
 def test_a_result_without_its_baseline_or_with_overflows_still_loads(folder):
