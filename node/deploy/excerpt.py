@@ -20,8 +20,7 @@ from peerwatt.scenarios.tables.source import open_table, read_source
 from peerwatt.scenarios.tables.table import Column, Table
 from peerwatt.scenarios.tables.time_columns import find_time_columns
 from peerwatt.scenarios.tables.units import is_unit_label
-
-_ZONE = {"zone", "timezone", "tz"}  # such a column changes how the times are read
+from peerwatt.scenarios.tables.zones import is_zone_label
 
 
 class InseparableError(Exception):
@@ -70,7 +69,7 @@ def _context(table: Table) -> list[Column]:
         if column.name in names
         or part_of(column)
         or is_unit_label(column.name)
-        or (column.words and column.words <= _ZONE)
+        or is_zone_label(column.name)
     ]
 
 
