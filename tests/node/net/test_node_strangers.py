@@ -5,6 +5,7 @@ import socket
 import ssl
 import threading
 from contextlib import ExitStack, suppress
+from functools import partial
 
 import pytest
 from fleet import car, depot, until
@@ -122,14 +123,15 @@ MISHAPS = {
     "wrong address": lambda fleet: fleet.edit(
         "ann", f':{fleet.hosts["bob"][1]}"', f':{fleet.hosts["ann"][1]}"'
     ),
-    # No such name can exist, so no name server is asked.
-    "name not found": lambda fleet: fleet.edit("ann", 'address = "127.0.0.1', 'address = "a..b'),
+    "name not found": lambda fleet: fleet.edit("ann", 'address = "127.0.0.1', 'address = "no.test'),
     "connection refused": lambda fleet: None,
 }
 
 
 @pytest.mark.parametrize("reason", MISHAPS)
-def test_a_stuck_node_says_whom_it_waits_for_and_why(reason, fleet, caplog):
+def test_a_stuck_node_says_whom_it_waits_for_and_why(reason, fleet, caplog, monkeypatch):
+    look_up = socket.getaddrinfo  # of numbers alone, so that no name server is asked
+    monkeypatch.setattr(socket, "getaddrinfo", partial(look_up, flags=socket.AI_NUMERICHOST))
     fleet.deploy(depot(agent=[car("ann", 5), car("bob", 5)]))
     MISHAPS[reason](fleet)
     alone = reason in ("wrong address", "name not found", "connection refused")
