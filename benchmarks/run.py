@@ -5,6 +5,7 @@ python benchmarks/run.py [SECTION …]
 `SECTIONS` has their names. Each is run several times, for the median ratio and its range.
 """
 
+import compileall
 import gc
 import json
 import os
@@ -286,6 +287,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
     gc.set_threshold(50_000)  # as the command does
+    for floor_name in ("node", "protocol", "scenarios"):  # as an install does
+        compileall.compile_dir(Path(__file__).parent.parent / floor_name, quiet=1)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| what | ratio | range | measured |\n| --- | --- | --- | --- |")
     for section, times in map(SECTIONS.get, sys.argv[1:] or SECTIONS):
