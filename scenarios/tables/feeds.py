@@ -166,4 +166,5 @@ def by_slot(
     integral = np.append(0, np.cumsum(values * np.diff(breaks)))
     means = np.diff(np.interp(edges, breaks, integral)) / np.diff(edges)
     factor = (1000 if unit == "MW" else 1) * (1 if spec.scale is None else spec.scale)
-    return means * factor + spec.add, int((edges[1:] <= ends[-1]).sum())
+    known_until = reach[starts < edges[-1]].max(initial=0)  # a row far ahead covers nothing
+    return means * factor + spec.add, int((edges[1:] <= known_until).sum())

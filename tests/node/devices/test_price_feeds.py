@@ -6,6 +6,7 @@ import time
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
 from kit import car, command, document, simulated
 from live_site import site
@@ -13,6 +14,8 @@ from wallboxes import soon
 
 from peerwatt.node.devices import fetching
 from peerwatt.protocol.errors import PeerwattError
+from peerwatt.scenarios.tables import feeds
+from peerwatt.scenarios.tables.series import CsvSeries
 
 # Berlin's day of 25 hours. Each quarter hour has its own price, in EUR/MWh.
 LONG_DAY = datetime(2025, 10, 25, 22, tzinfo=UTC)
@@ -103,6 +106,15 @@ def test_each_format_gives_the_prices_of_a_day_of_25_hours_with_a_null(feed, for
     result = simulated(day(feed, scale=1.2, add=0.15, **keys))
     assert result["price"] == pytest.approx([1.2 * each + 0.15 for each in expected], abs=1e-6)
     assert len(feed.calls) == len(feed.pages)
+
+
+def test_a_stray_row_far_ahead_covers_no_slot():
+    hours = [0, 1, 24 * 365]
+    cached = feeds.CachedFeed(prices=[(3600 * k, 3600 * (k + 1), 0.1) for k in hours])
+    _, covered = feeds.by_slot(
+        cached, CsvSeries(url="http://feed.test"), 3600 * np.arange(9.0), "kW"
+    )
+    assert covered == 2
 
 
 def test_a_url_names_the_days_of_the_plan(feed):
