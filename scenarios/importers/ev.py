@@ -4,7 +4,7 @@ import math
 from datetime import date, timedelta
 from pathlib import Path
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.scenarios.importers.imported import Imported, agent_ids, scenario_name, tidy
 from peerwatt.scenarios.importers.prices import read_prices
 from peerwatt.scenarios.importers.session_columns import ColumnChoices
@@ -12,7 +12,7 @@ from peerwatt.scenarios.importers.sessions import read_day
 from peerwatt.scenarios.schema import FORMAT, MAX_SLOTS
 from peerwatt.scenarios.tables.reader import read_table
 from peerwatt.scenarios.tables.series import CsvSeries
-from peerwatt.scenarios.tables.table import ReadOptions, first_few
+from peerwatt.scenarios.tables.table import ReadOptions
 
 _HOUR = timedelta(hours=1)
 # The tariff used when there is no price file. It rises by a fixed amount an hour, not over the
@@ -81,7 +81,7 @@ def import_sessions(
         > _ENERGY_NOISE
     ]
     if short:
-        notes.append(f"even alone, at {max_power:g} kW, these fall short: {first_few(short)}")
+        notes.append(f"even alone, at {max_power:g} kW, these fall short: {first_few(short, 10)}")
 
     document = {
         "format": FORMAT,

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from peerwatt.protocol.errors import first_few
 from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.schema import FORMAT
-from peerwatt.scenarios.tables.table import first_few
 
 _LONGEST_ID = 55  # an id may have 63 characters; the rest is for numbering duplicates
 
@@ -33,7 +33,7 @@ def agent_ids(names: Iterable[str], notes: list[str]) -> list[str]:
         if unique != name:
             changed.append(f"{name!r} is {unique}")
     if changed:
-        notes.append(f"made into ids: {first_few(changed)}")
+        notes.append(f"made into ids: {first_few(changed, 10)}")
     return ids
 
 

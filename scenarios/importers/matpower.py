@@ -5,7 +5,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.scenarios.files.checking import Document
 from peerwatt.scenarios.importers.areas import split_into_areas
 from peerwatt.scenarios.importers.imported import Imported, island, scenario_name, tidy
@@ -18,7 +18,6 @@ from peerwatt.scenarios.importers.matpower_grid import (
     read_grid,
 )
 from peerwatt.scenarios.schema import FORMAT
-from peerwatt.scenarios.tables.table import first_few
 
 
 def import_dispatch(path: Path, encoding: str | None = None) -> Imported:
@@ -90,7 +89,7 @@ def _live_graph(grid: CaseGrid, lines: list[Document], used: set[int]) -> nx.Gra
     islands = sorted(nx.connected_components(graph), key=len, reverse=True)
     live = [buses for buses in islands if buses & used]
     if len(live) > 1:
-        listed = first_few([str(bus) for bus in sorted(set().union(*live[1:]))])
+        listed = first_few([str(bus) for bus in sorted(set().union(*live[1:]))], 10)
         raise InputError(
             f"{grid.case.path}: the grid falls into {len(live)} islands, and agents talk only "
             f"along lines; no line in service reaches bus {listed}. Mark such buses as isolated "
@@ -99,7 +98,7 @@ def _live_graph(grid: CaseGrid, lines: list[Document], used: set[int]) -> nx.Gra
     if unused := set(graph) - live[0]:
         idle = [str(bus) for bus in sorted(unused)]
         grid.case.notes.append(
-            f"left out bus {first_few(idle)}: cut off, with no load and no generator"
+            f"left out bus {first_few(idle, 10)}: cut off, with no load and no generator"
         )
         graph.remove_nodes_from(unused)
     return graph

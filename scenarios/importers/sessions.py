@@ -4,6 +4,7 @@ from collections import defaultdict
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple
 
+from peerwatt.protocol.errors import first_few
 from peerwatt.scenarios.importers.session_columns import (
     ColumnChoices,
     read_durations,
@@ -12,7 +13,7 @@ from peerwatt.scenarios.importers.session_columns import (
 )
 from peerwatt.scenarios.tables import zones
 from peerwatt.scenarios.tables.moments import Moments, read_moments
-from peerwatt.scenarios.tables.table import Column, Table, first_few
+from peerwatt.scenarios.tables.table import Column, Table
 from peerwatt.scenarios.tables.time_columns import TimeColumn, role_of
 
 MAX_STAY = timedelta(days=31)
@@ -142,4 +143,6 @@ def _note_twins(table: Table, sessions: list[Session], notes: list[str]) -> None
     for session in sessions:
         alike[tuple(column.cells[session.row] for column in table.columns)].append(session.row)
     if twins := [table.place(rows) for rows in alike.values() if len(rows) > 1]:
-        notes.append(f"{first_few(twins, '; ')} are the same in every cell; each is kept as a car")
+        notes.append(
+            f"{first_few(twins, 5, '; ')} are the same in every cell; each is kept as a car"
+        )

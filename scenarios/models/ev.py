@@ -146,7 +146,7 @@ class Ev(Device, frozen=True, kw_only=True):
         if "price" in parameters:
             cost = parameters["owed"] + cp.sum(cp.multiply(parameters["price"], power))
         if "surplus" in parameters:
-            # It is negative so that the sum's row has entries of one sign, as `fill` needs.
+            # It is negative so that the sum's row has entries of one sign, for `Knapsack`.
             states["_surplus"] = surplus = cp.Variable(1)
             limits += [surplus <= 0, surplus >= -parameters["surplus"]]
             total = total + cp.sum(surplus)

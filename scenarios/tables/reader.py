@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from peerwatt.protocol.errors import InputError
+from peerwatt.protocol.errors import InputError, first_few
 from peerwatt.scenarios.files.text import decoded, read_bytes
 from peerwatt.scenarios.tables.delimited import read_delimited
 from peerwatt.scenarios.tables.records import read_records
-from peerwatt.scenarios.tables.table import Column, ReadOptions, Table, first_few
+from peerwatt.scenarios.tables.table import Column, ReadOptions, Table
 from peerwatt.scenarios.tables.workbook import is_workbook, read_workbook
 
 _HEAD_CHARACTERS = 1000  # the start of the file, which tells XML and JSON from CSV
@@ -78,4 +78,4 @@ def _begins_with(cell: str, value: str) -> bool:
 
 
 def _listed(values: Sequence[str]) -> str:
-    return first_few([repr(value) for value in values])
+    return first_few([repr(value) for value in values], 10)

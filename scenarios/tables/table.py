@@ -15,7 +15,6 @@ MAX_CELLS = 10_000_000
 MAX_COLUMNS = 20_000
 SAMPLE_ROWS = 200
 _RUNS_NAMED = 8
-_ITEMS_NAMED = 10
 _COLUMNS_NAMED = 20
 
 _MISSING_WORDS = "na n/a n.a. n/e nan nat null none nil - -- --- – — . .. ... ? \\n k.a. missing"
@@ -149,12 +148,6 @@ def number_cell(value: float, decimal: str | None) -> str:
     """A workbook's or JSON's number as text that reads back the same: `1.234` might be 1234."""
     text = re.sub(r"\.\d{3}$", r"\g<0>0", str(value))
     return text.replace(".", ",") if decimal == "," else text
-
-
-def first_few(items: Sequence[str], between: str = ", ") -> str:
-    """Keeps a message short, however many there are."""
-    more = f" and {len(items) - _ITEMS_NAMED} more" * (len(items) > _ITEMS_NAMED)
-    return between.join(items[:_ITEMS_NAMED]) + more
 
 
 def list_names(columns: Sequence[Column], conjunction: str = "and") -> str:
