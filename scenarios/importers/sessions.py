@@ -144,5 +144,5 @@ def _note_twins(table: Table, sessions: list[Session], notes: list[str]) -> None
         alike[tuple(column.cells[session.row] for column in table.columns)].append(session.row)
     if twins := [table.place(rows) for rows in alike.values() if len(rows) > 1]:
         notes.append(
-            f"{first_few(twins, 5, '; ')} are the same in every cell; each is kept as a car"
+            f"{first_few(twins, 10, '; ')} are the same in every cell; each is kept as a car"
         )
