@@ -257,7 +257,7 @@ def against_central() -> Rows:
 SECTIONS: dict[str, tuple[Callable[[], Rows], int]] = {
     "round": (a_round, 15),
     "cvxpy": (through_cvxpy, 3),
-    "disropt": (disropt, 7),
+    "disropt": (disropt, 5),
     "scale": (scale, 3),
     "simulator": (simulator, 1),
     "hops": (hops, 1),

@@ -165,9 +165,9 @@ def tuned(problem: str) -> dict[str, Any]:
 
 
 def compare(problem: str) -> tuple[Timing, Timing]:
-    """Theirs and ours. disropt runs twice, so that its first calls do not count against it."""
+    """Theirs and ours. Theirs is the median of five, as the first two after a start are slow."""
     document, agents, _ = PROBLEMS[problem]()
-    _, theirs = run_disropt(document, agents, [tuned(problem)] * 2)
+    theirs = sorted(run_disropt(document, agents, [tuned(problem)] * 5))[2]
     ours = peerwatt.run(document, processes=0, verify=True)
     assert ours.converged and ours.reference.error <= TARGET
     return theirs, Timing(
