@@ -11,7 +11,7 @@ import aiohttp
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt.node.net.client import base_url, explain
+from peerwatt.node.net.client import base_url, body_within, explain
 from peerwatt.node.net.replies import NeighbourReply, StatusReply
 from peerwatt.protocol.errors import InputError
 
@@ -105,10 +105,8 @@ class StatusClient:
 
 async def _fetch(session: aiohttp.ClientSession, url: str) -> bytes:
     async with session.get(f"{url}/status", allow_redirects=False) as response:
-        body = bytearray()
-        while len(body) < MAX_ANSWER and (chunk := await response.content.readany()):
-            body += chunk
-        return bytes(body)
+        # An answer that is too long counts as empty, which is no status.
+        return await body_within(response, MAX_ANSWER) or b""
 
 
 def _cells(answer: _Reply) -> list[str]:

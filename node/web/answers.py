@@ -154,9 +154,7 @@ def _prices(result: Result) -> Answer | None:
 
 
 def _shortfall(result: Result) -> Answer | None:
-    cars = sum(
-        device["model"] == "ev" and "shortfall" in device for _, device in findings.devices(result)
-    )
+    cars = sum("shortfall" in device for _, device in findings.cars(result))
     if not cars or not (result.agreed or result.best_effort):
         return None
     if not (short := findings.shortfalls(result)):

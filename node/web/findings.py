@@ -100,9 +100,12 @@ def devices(result: Result) -> list[tuple[str, dict[str, Any]]]:
     return labelled
 
 
+def cars(result: Result) -> list[tuple[str, dict[str, Any]]]:
+    return [(label, each) for label, each in devices(result) if each["model"] == "ev"]
+
+
 def shortfalls(result: Result) -> list[tuple[str, float]]:
-    cars = [(label, each) for label, each in devices(result) if each["model"] == "ev"]
-    short = [(label, each["shortfall"]) for label, each in cars if each.get("shortfall")]
+    short = [(label, each["shortfall"]) for label, each in cars(result) if each.get("shortfall")]
     return sorted(short, key=lambda pair: -pair[1])
 
 

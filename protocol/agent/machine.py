@@ -89,7 +89,7 @@ class ProtocolAgent:
 
     @property
     def epoch(self) -> int:
-        return self.planner.agenda.epoch
+        return self.planner.epoch
 
     @property
     def progress(self) -> Progress:

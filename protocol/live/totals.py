@@ -28,7 +28,8 @@ class SiteTotal(NamedTuple):
 
     @property
     def noticeable_cut(self) -> Vector:
-        return np.where(self.cut > surges.NOTICEABLE * self.flexible, self.cut, 0.0)
+        cut = self.cut
+        return np.where(cut > surges.NOTICEABLE * self.flexible, cut, 0.0)
 
 
 def site_totals(

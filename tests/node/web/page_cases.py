@@ -1,6 +1,6 @@
 """Small scenarios of every kind that a page must draw."""
 
-from kit import bundled_document, car, document
+from kit import bundled_document, car, document, load
 
 from peerwatt.node.commands import saving
 from peerwatt.scenarios import loading, simulation
@@ -18,10 +18,6 @@ def depot(limit=9, **tables):
 def generator(most, linear, **keys):
     cost = {"quadratic": 0.01, "linear": linear}
     return {"model": "generator", "max_power": most, "cost": cost} | keys
-
-
-def load(power):
-    return {"model": "load", "power": power}
 
 
 def two_buses(demand, west="west", line="tie", limit=30):

@@ -3,8 +3,7 @@
 from datetime import UTC, datetime
 
 import pytest
-from kit import ROOM, amend, car, document, measure, simulator_of
-from page_cases import load
+from kit import ROOM, amend, car, document, load, measure, simulator_of
 
 from peerwatt.node.web.outlook import Outlook
 from peerwatt.protocol.live.standing import standings

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from kit import bundled_document, car, document
-from page_cases import CASES, PRICES, depot, load, solved
+from kit import bundled_document, car, document, load
+from page_cases import CASES, PRICES, depot, solved
 
 from peerwatt.node.web import findings
 from peerwatt.node.web.report import content
