@@ -22,6 +22,7 @@ TRIAL = {
     "node/daemon/test_node_service.py": ["one_way_links"],
     "node/deploy/test_deploy_folders.py": ["owner_alone", "newcomer"],
     "node/deploy/test_https_lifetime.py": [""],
+    "node/devices/test_broker_faults.py": [""],
     "node/devices/test_chargers.py": ["connects_over_tls"],
     "node/devices/test_mqtt.py": ["password_and_tls"],
     "node/devices/test_price_feeds.py": ["each_format"],

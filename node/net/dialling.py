@@ -12,11 +12,14 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import aiohappyeyeballs
 
 NEXT_ADDRESS_AFTER = 0.25  # seconds, as RFC 8305 advises
+
+T = TypeVar("T")
 
 _lookups: dict[tuple[str, int], Future[list[Any]]] = {}
 
@@ -46,14 +49,21 @@ def _is_address(host: str) -> bool:
 def _lookup(host: str, port: int) -> Future[list[Any]]:
     if (running := _lookups.get((host, port))) and not running.done():
         return running
-    _lookups[host, port] = future = Future[list[Any]]()
+    look = partial(socket.getaddrinfo, host, port, type=socket.SOCK_STREAM)
+    _lookups[host, port] = future = on_own_thread(f"lookup of {host}", look)
+    return future
+
+
+def on_own_thread(name: str, call: Callable[[], T]) -> Future[T]:
+    """For a call that may hang. It holds up neither another call nor the end of the process."""
+    future = Future[T]()
     future.set_running_or_notify_cancel()  # so that a dial that gives up cannot cancel it
 
-    def look() -> None:
+    def run() -> None:
         try:
-            future.set_result(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
-        except (OSError, UnicodeError) as error:
+            future.set_result(call())
+        except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=look, name=f"lookup of {host}", daemon=True).start()
+    threading.Thread(target=run, name=name, daemon=True).start()
     return future

@@ -2,16 +2,16 @@
 
 import asyncio
 import json
-import logging
 import ssl
 import time
-from contextlib import suppress
 from pathlib import Path
 
-import aiomqtt
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
 from peerwatt.node.control import Control
 from peerwatt.node.devices.mqtt.inbox import Inbox, read_number
+from peerwatt.node.devices.mqtt.session import BrokerError, Session, connected
 from peerwatt.node.devices.mqtt.topics import BIRTH, MOST_ENERGY, MOST_HOURS, Topics
 from peerwatt.node.http import payloads
 from peerwatt.node.net.security import read_password
@@ -19,14 +19,8 @@ from peerwatt.protocol.errors import InputError
 from peerwatt.scenarios.energy.wiring import broker_address
 from peerwatt.scenarios.schema import Broker
 
-KEEPALIVE, TIMEOUT = 10, 5.0  # seconds
 FIRST_RETRY, LAST_RETRY = 0.5, 2.0  # seconds; a meter behind the broker goes stale meanwhile
 REPEAT = 30.0  # seconds, for devices that take silence for a fault
-MAX_QUEUED = 1000  # messages
-NOT_AUTHORISED = (4, 5, 134, 135)  # MQTT's codes, in versions 3 and 5
-
-_silent = logging.getLogger("peerwatt.mqtt")  # we report each fault ourselves
-_silent.disabled = True
 
 
 class Bridge:
@@ -55,49 +49,39 @@ class Bridge:
         while True:
             try:
                 await self._stay_connected()
-            except* aiomqtt.MqttError as errors:
-                self._control.problems.set("mqtt", "link", _explained(errors.exceptions[0]))
+            except* BrokerError as errors:
+                self._control.problems.set("mqtt", "link", str(errors.exceptions[0]))
             await asyncio.sleep(self._retry)
             self._retry = min(2 * self._retry, LAST_RETRY)
 
     async def _stay_connected(self) -> None:
         node, availability = self._control.node, self._topics.availability
-        client = aiomqtt.Client(
-            self._host,
-            self._port,
-            username=self._broker.username,
-            password=self._password,
-            identifier=f"peerwatt-{node.id}-{node.links.scenario[:8]}",
-            will=aiomqtt.Will(availability, "offline", qos=1, retain=True),
-            tls_context=self._tls,
-            keepalive=KEEPALIVE,
-            timeout=TIMEOUT,
-            max_queued_incoming_messages=MAX_QUEUED,
-            logger=_silent,
-        )
-        async with client:
+        name = f"peerwatt-{node.id}-{node.links.scenario[:8]}"
+        # paho's own redial would block the loop.
+        client = Client(CallbackAPIVersion.VERSION2, name, reconnect_on_failure=False)
+        client.will_set(availability, "offline", qos=1, retain=True)
+        if self._broker.username is not None:
+            client.username_pw_set(self._broker.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        async with connected(client, self._host, self._port) as session:
             node.log.info("mqtt: connected")
             self._control.problems.set("mqtt", "link", None)
             self._retry = FIRST_RETRY
             self._published.clear()
-            try:
-                for topic in sorted({BIRTH, *self._commands, *self._inbox.topics}):
-                    await client.subscribe(topic)
-                async with asyncio.TaskGroup() as group:
-                    group.create_task(self._listen(client))
-                    group.create_task(self._publish(client))
-            except asyncio.CancelledError:  # a clean goodbye does not send the will
-                with suppress(aiomqtt.MqttError):
-                    await client.publish(availability, "offline", qos=1, retain=True, timeout=1)
-                raise
+            for topic in sorted({BIRTH, *self._commands, *self._inbox.topics}):
+                session.subscribe(topic)
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._listen(session))
+                group.create_task(self._publish(session))
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            topic, payload = message.topic.value, bytes(message.payload)
-            self._inbox.take(topic, payload, message.retain)
+    async def _listen(self, session: Session) -> None:
+        while True:
+            topic, payload, retained = await session.receive()
+            self._inbox.take(topic, payload, retained)
             if topic == BIRTH and payload == b"online":
                 self._published.clear()
-            elif topic in self._commands and not message.retain:  # or it would undo later changes
+            elif topic in self._commands and not retained:  # or it would undo later changes
                 await self._command(*self._commands[topic], payload)
             self._wake.set()
 
@@ -113,7 +97,7 @@ class Bridge:
         except (InputError, OSError) as error:
             control.problems.incident("mqtt", "command", f"a change of {what} was refused: {error}")
 
-    async def _publish(self, client: aiomqtt.Client) -> None:
+    async def _publish(self, session: Session) -> None:
         repeat_at, announcement = 0.0, json.dumps(self._topics.announcement())
         while True:
             if time.monotonic() >= repeat_at:
@@ -123,7 +107,7 @@ class Bridge:
             for topic, text in (messages | {self._topics.availability: "online"}).items():
                 if self._published.get(topic) != text:
                     self._published[topic] = text
-                    await client.publish(topic, text, retain=True)
+                    await session.publish(topic, text)
             await self._control.wait(self._wake)
 
     def _states(self) -> dict[str, str]:
@@ -146,10 +130,3 @@ class Bridge:
 def _bare(number: float) -> str:
     """With no exponent, which small devices cannot read."""
     return f"{round(number, 6) + 0.0:f}".rstrip("0").removesuffix(".")
-
-
-def _explained(error: BaseException) -> str:
-    code = getattr(error, "rc", None)
-    if isinstance(error, aiomqtt.exceptions.MqttConnectError) and code in NOT_AUTHORISED:
-        return "the broker refuses its username or password"
-    return f"no connection to the broker: {error}"

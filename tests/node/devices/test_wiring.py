@@ -124,7 +124,7 @@ main()
     arguments = [sys.executable, "-c", script, "node", fleet.out / "ann" / "node.toml"]
     loaded = subprocess.run(arguments, capture_output=True, text=True, timeout=120).stdout.split()
     assert "cvxpy" in loaded
-    assert not {"ocpp", "jsonschema", "aiomqtt", "paho"} & set(loaded)
+    assert not {"ocpp", "jsonschema", "paho"} & set(loaded)
     assert [x for x in loaded if ".node.devices." in x] == ["peerwatt.node.devices.drivers"]
 
 
