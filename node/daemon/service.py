@@ -69,7 +69,11 @@ class Service:
             http.public, security.Access.digest(token), http.operator_sha256
         )
         self._https = security.https_context(http.tls, folder) if http.tls else None
-        self._expiry = security.expiry(folder / http.tls.certificate) if http.tls else None
+        self._expiries = {
+            use: security.expiry(folder / tls.certificate)
+            for use, tls in (("links", peers.tls), ("HTTPS", http.tls))
+            if tls
+        }
         self._state = StateFile(folder / config.state, config)
         ledger = self._state.load(self._owner.first_ledger(config.members))
         self._ledger = replace(ledger, shared=shared.merged(self._sound(ledger), config.roster))
@@ -110,17 +114,17 @@ class Service:
         http = HttpServer(app, servers[1], self._https)
         await http.start()
         stack.push_async_callback(http.close)
-        if self._expiry:
-            stack.callback(asyncio.create_task(self._warn_before(self._expiry)).cancel)
+        for use, expiry in self._expiries.items():
+            stack.callback(asyncio.create_task(self._warn_before(use, expiry)).cancel)
         node.log.info(
             "listening for peers on %s and for HTTP on %s", config.peers.listen, config.http.listen
         )
 
-    async def _warn_before(self, expiry: datetime) -> None:
+    async def _warn_before(self, use: str, expiry: datetime) -> None:
         while expiry - datetime.now(UTC) > WARN_BEFORE:
             await asyncio.sleep(3600)
         words = f"its certificate ends on {expiry:%F}; run deploy again, and restart the node"
-        self.node.problems.set("HTTPS", "expiry", words)
+        self.node.problems.set(use, "expiry", words)
 
     def reload(self) -> None:
         """Take new neighbours and members from the config, if it has changed."""

@@ -78,7 +78,7 @@ def https_context(tls: HttpTls, folder: Path) -> ssl.SSLContext:
 
 
 def expiry(certificate: Path) -> datetime:
-    from cryptography import x509  # only a node with HTTPS needs it
+    from cryptography import x509  # only a node with TLS needs it
 
     return x509.load_pem_x509_certificate(certificate.read_bytes()).not_valid_after_utc
 

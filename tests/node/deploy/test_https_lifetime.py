@@ -32,6 +32,14 @@ def test_it_is_short_lived_warned_of_and_renewed(fleet, monkeypatch):
     assert fleet.status("ann")["problems"] == []
 
 
+def test_the_links_certificate_is_warned_of_too(fleet, monkeypatch):
+    monkeypatch.setattr(authority, "NODE_LIFE", timedelta(days=59))
+    fleet.deploy(depot())
+    fleet.start("ann")
+    (problem,) = until(lambda: fleet.status("ann")["problems"])
+    assert problem["source"] == "links" and "run deploy again" in problem["problem"]
+
+
 @pytest.mark.parametrize(("days", "renewed"), [(364, True), (366, False)])
 def test_the_links_certificate_is_renewed_in_its_last_year(days, renewed, fleet, monkeypatch):
     with monkeypatch.context() as patch:
