@@ -51,7 +51,7 @@ class ScaledModel:
         self._prox_size = size = size or self.worth / self.unit
         self._root_weight.value = np.sqrt(weight / size) if self._rows else np.zeros(1)
         self._bill_weight.value = _dearest(self._share) / size
-        point = _required(self._solve(problem, price, size))
+        point = _required(self._solve(problem, price, size, rough=True))
         return point, np.array(residual.value * self.unit)[: self._rows]
 
     def multipliers(self) -> dict[str, Vector]:
@@ -62,7 +62,7 @@ class ScaledModel:
 
     def minimax(self, offset: Vector) -> tuple[Point, float, Vector]:
         problem = self._minimax
-        point = _required(self._solve(problem, offset, self.unit))
+        point = _required(self._solve(problem, offset, self.unit, rough=True))
         return point, problem.value * self.unit, np.array(problem.constraints[-1].dual_value)
 
     def respond(self, price: Vector) -> Point | None:
@@ -123,14 +123,16 @@ class ScaledModel:
     def _problem(self, objective: Any, more: list[Any]) -> Any:
         return cp.Problem(cp.Minimize(objective), [*self._limits, *more])
 
-    def _solve(self, problem: Any, vector: Vector, size: float) -> Point | None:
+    def _solve(
+        self, problem: Any, vector: Vector, size: float, rough: bool = False
+    ) -> Point | None:
         """The objective is divided by `size`, a price."""
         self._vector.value = vector / size if self._rows else np.zeros(1)
         self._cost_weight.value = self.worth / self.unit / size
-        return self._found(problem)
+        return self._found(problem, rough)
 
-    def _found(self, problem: Any) -> Point | None:
-        if solve(problem, is_linear(problem), feasible=True) == cp.UNBOUNDED:
+    def _found(self, problem: Any, rough: bool = False) -> Point | None:
+        if solve(problem, is_linear(problem), feasible=True, rough=rough) == cp.UNBOUNDED:
             return None
         details = NOTHING if self._details is None else np.array(self._details.value).real * 1.0
         with np.errstate(all="ignore"):

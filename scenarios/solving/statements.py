@@ -12,13 +12,20 @@ from peerwatt.protocol.errors import SolverError
 from peerwatt.scenarios.solving.backends import LP_OPTIONS
 
 
-def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) -> str:
-    """Returns optimal, infeasible or unbounded. `feasible` says that we know it to be."""
-    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    # The last two can go on for ever on a badly scaled problem.
-    attempts: list[tuple[str, Any]] = [(cp.CLARABEL, tight), (cp.CLARABEL, {})]
-    attempts += [(cp.HIGHS, {"qp_iteration_limit": 5000})]
+def solve(
+    problem: Any, prefer_simplex: bool = False, feasible: bool = False, rough: bool = False
+) -> str:
+    """Returns optimal, infeasible or unbounded. `feasible` says that we know it to be.
+
+    `rough` takes six digits if no solver gives more, so no bound may rest on such a solve.
+    Solvers stall near there at the tip of a cone, as when a device with a cost of p^1.5 is off.
+    """
+    attempts: list[tuple[str, Any]] = [(cp.CLARABEL, _within(1e-10)), (cp.CLARABEL, {})]
+    # These two can go on for ever on a badly scaled problem.
+    attempts.append((cp.HIGHS, {"qp_iteration_limit": 5000}))
     attempts.append((cp.SCS, {"eps": 1e-9, "max_iters": 5000}))
+    attempts.append((cp.CLARABEL, {"equilibrate_enable": False}))
+    attempts += [(cp.CLARABEL, _within(1e-6))] * rough
     believed = (cp.OPTIMAL, cp.UNBOUNDED, *(() if feasible else [cp.INFEASIBLE]))
     for solver, options in [(cp.HIGHS, LP_OPTIONS)] * prefer_simplex + attempts:
         try:
@@ -30,6 +37,10 @@ def solve(problem: Any, prefer_simplex: bool = False, feasible: bool = False) ->
         if problem.status in believed:
             return str(problem.status)
     raise SolverError(f"no solver could finish the problem (last status: {problem.status})")
+
+
+def _within(tolerance: float) -> dict[str, float]:
+    return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
 
 
 def is_linear(problem: Any) -> bool:
