@@ -6,7 +6,12 @@ import cvxpy as cp
 
 from peerwatt.protocol.errors import InfeasibleError, SolverError
 from peerwatt.scenarios.files.checking import within
-from peerwatt.scenarios.results.central_solvers import Central, solve_convex, solve_mixed
+from peerwatt.scenarios.results.central_solvers import (
+    NO_MINIMUM,
+    Central,
+    solve_convex,
+    solve_mixed,
+)
 from peerwatt.scenarios.scenario import Scenario
 from peerwatt.scenarios.solving import fitting
 from peerwatt.scenarios.solving.model import SWITCH, expression, in_cvxpy
@@ -65,7 +70,7 @@ def _rescaled_optimum(problem: Any) -> float | None:
     if (known := fitting.reach(cost, problem.constraints, problem.variables())) is None:
         return None
     if (least := fitting.minimum(cost, problem.constraints, known)[0]) is None:
-        raise SolverError("the central problem has no minimum; give every variable bounds")
+        raise SolverError(NO_MINIMUM)
     return least
 
 

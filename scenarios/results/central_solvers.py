@@ -13,6 +13,7 @@ from peerwatt.scenarios.solving.convexity import is_integer
 from peerwatt.scenarios.solving.statements import is_linear, solve
 
 SEARCH_GAP = 1e-6  # relative; a search ends this near its bound
+NO_MINIMUM = "the central problem has no minimum; give every variable bounds"
 
 
 class Central(NamedTuple):
@@ -28,7 +29,7 @@ class Central(NamedTuple):
 def solve_convex(problem: Any) -> float | None:
     status = solve(problem, is_linear(problem))
     if status == cp.UNBOUNDED:
-        raise SolverError("the central problem has no minimum; give every variable bounds")
+        raise SolverError(NO_MINIMUM)
     if status != cp.OPTIMAL:
         return None
     # cvxpy evaluates the cost at the solution, which may lie just outside the cost's domain.
@@ -72,8 +73,16 @@ def _highs(problem: Any, seconds: float) -> Central:
             problem.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=SEARCH_GAP)
     except cp.SolverError:  # as for a cone, which it cannot take
         return Central(None, -math.inf, True)
-    if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+    if problem.status == cp.INFEASIBLE:
         return Central.exactly(None)
+    if problem.status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+        if problem.objective.expr.is_constant():
+            return Central.exactly(None)
+        # HiGHS may not know which it is. Without a cost, only a problem with no plan fails.
+        costless = _highs(cp.Problem(cp.Minimize(0), problem.constraints), seconds)
+        if costless.objective is None:
+            return costless
+        raise SolverError(NO_MINIMUM)
     info = problem.solver_stats.extra_stats
     if not math.isfinite(info.objective_function_value):
         return Central(None, -math.inf, True)

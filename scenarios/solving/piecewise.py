@@ -38,16 +38,16 @@ class Piecewise:
         """Σ price × max(matrix x + offset, 0), but for a constant."""
         if not price.any():
             return
-        least, most = (end + offset for end in matrix.span(self._program.low, self._program.high))
-        self.add_linear(cost, matrix.transposed_times(price * (least >= 0)))
-        if (bent := (least < 0) & (most > 0) & (price > 0)).any():
+        least, most = matrix.span(self._program.low, self._program.high)
+        self.add_linear(cost, matrix.transposed_times(price * (least >= -offset)))
+        if (bent := (least < -offset) & (most > -offset) & (price > 0)).any():
             columns = self._add_columns(cost, price[bent] * self._unit, 0.0)
             self._add_floors(matrix.select(bent), offset[bent], columns)
 
     def add_bounds(self, matrix: Triplets, offset: Vector) -> None:
         """matrix x + offset ≤ 0."""
         least, most = matrix.span(self._program.low, self._program.high)
-        if (reached := (most + offset > 0) & (least < most)).any():
+        if (reached := (most > -offset) & (least < most)).any():
             self._add_rows(
                 _times(matrix.select(reached), 1 / self._unit), -offset[reached] / self._unit
             )

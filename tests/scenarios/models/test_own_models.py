@@ -80,6 +80,25 @@ def test_any_convex_model_mixes_with_the_built_in_ones(with_model, body):
     assert result["reference"]["error"] <= 1e-4
 
 
+@pytest.mark.parametrize(("exponent", "slots", "top"), [(1.5, 4, 5), (2.5, 4, 5), (2.5, 24, 10)])
+def test_a_device_may_be_off_at_the_tip_of_its_costs_cone(with_model, exponent, slots, top):
+    limits = f"[p >= 0, p <= {top}, cp.sum(p) >= 0]"
+    path = with_model(f"peerwatt.Resource(p, cp.sum(p**{exponent}), {limits})")
+    agents = {"a": {"model": f"{path.parent / 'mine.py'}:mine"}, "b": car(10)}
+    grid = {"price": [0.3, 0.1, 0.2, 0.25] * (slots // 4), "import_limit": 8}
+    result = simulated(document(agents, slots, grid=grid))
+    assert result["status"] == "converged"
+    # The device stays off, and the car takes up to 7 kWh in each of the cheapest slots.
+    assert result["objective"] == pytest.approx(7 * 0.1 + 3 * (0.2 if slots == 4 else 0.1), 1e-4)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_verify_names_an_integer_model_that_has_no_minimum(with_model):
+    body = "peerwatt.Resource(n := cp.Variable(4, integer=True), cp.sum(n))"
+    with pytest.raises(peerwatt.PeerwattError, match="no minimum"):
+        simulated(with_model(body), verify=True)
+
+
 @pytest.mark.parametrize(
     ("body", "words"),
     [
