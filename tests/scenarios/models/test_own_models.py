@@ -96,7 +96,7 @@ def test_a_device_may_be_off_at_the_tip_of_its_costs_cone(with_model, exponent, 
 def test_verify_names_an_integer_model_that_has_no_minimum(with_model):
     body = "peerwatt.Resource(n := cp.Variable(4, integer=True), cp.sum(n))"
     with pytest.raises(peerwatt.PeerwattError, match="no minimum"):
-        simulated(with_model(body), verify=True)
+        simulated(with_model(body), verify=True, max_rounds=50)
 
 
 @pytest.mark.parametrize(
