@@ -1,4 +1,4 @@
-"""JSON as a table: a list of records, one record a line, parallel lists, or keys of times."""
+"""JSON as a table: records in a list or one a line, rows, parallel lists, or keys of times."""
 
 import json
 import re
@@ -81,6 +81,9 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
     if _is_keyed_by_time(value):
         yield name, _by_time({name or "value": value})
         return
+    if framed := _framed(value):
+        yield name or framed[0], framed[1]
+        return
     if series := {key: item for key, item in value.items() if _is_keyed_by_time(item)}:
         yield name or ", ".join(series), _by_time(series)
     plain = {
@@ -94,6 +97,26 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
     for key, item in value.items():
         if key not in plain and key not in series:
             yield from _record_lists(item, key, depth - 1)
+
+
+def _framed(value: dict[str, Any]) -> tuple[str, list[Any]] | None:
+    """Rows beside their `columns` and perhaps an `index`, as pandas and InfluxDB write them."""
+    names, index = value.get("columns"), value.get("index")
+    if not isinstance(names, list):
+        return None
+    # A name that is a number would be taken for a column's number.
+    usable = all(isinstance(each, str) and not each.isdigit() for each in names)
+    if not usable or len({*names, "index"}) <= len(names):
+        names = [f"column {number}" for number in range(1, len(names) + 1)]
+    for key, rows in value.items():
+        if key in ("columns", "index") or not (isinstance(rows, list) and rows):
+            continue
+        if all(isinstance(row, list) and len(row) == len(names) for row in rows):
+            records = [dict(zip(names, row, strict=True)) for row in rows]
+            if isinstance(index, list) and len(index) == len(rows):
+                records = [x | {"index": at} for x, at in zip(records, index, strict=True)]
+            return key, records
+    return None
 
 
 def _is_wrapper(item: Any) -> bool:

@@ -101,6 +101,8 @@ class Table:
         if key and not found:
             found = [each for each in columns if words(each.name)[: len(key)] == key]
             found = found or [x for k, x in enumerate(columns) if key in map(words, self.labels(k))]
+            # Columns are called this until a file names them.
+            found = found or [x for k, x in enumerate(columns, 1) if key == ("column", str(k))]
         if len(found) == 1:
             return found[0]
         if found:

@@ -29,6 +29,8 @@ DURATION_WORD = re.compile(r"duration|\w*dauer|dur[eé]e|varighet|duur|dwell|ela
 _WHEN_WORD = re.compile(r"(local|utc|date)?(time|stamp|timestamp)|date|datum|zeit\w*|epoch|hour")
 _DATE_WORD = re.compile(r"date|datum|dato|fecha")
 _TIME_SHAPE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d{2}|\d{4}-W\d|Date\(")
+# With an exponent it needs ten digits, since a spreadsheet's 1.70407E+12 has lost the time.
+_LONG_NUMBER = re.compile(r"\d{5,19}([.,]\d+)?|\d[.,]\d{9,}[eE]\+?(09|9|1\d)", re.A)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _WIDEST = 200  # only this many columns are searched for times; a file may have one per home
@@ -165,7 +167,7 @@ def _classify(column: Column, trust_numbers: bool, chosen: bool = False) -> list
     sample = column.sample
     if not sample:
         return []
-    if sum(bool(re.fullmatch(r"\d{5,19}([.,]\d+)?", cell)) for cell in sample) > len(sample) / 2:
+    if sum(bool(_LONG_NUMBER.fullmatch(cell)) for cell in sample) > len(sample) / 2:
         named = says(column, _TIME_WORD) or role_of(column.name) is not None
         hinted = (named or says(column, _PERHAPS_TIME_WORD)) and not says(column, _READING_WORD)
         if not (trust_numbers or hinted):
@@ -249,7 +251,7 @@ def _holds_spans(sample: list[str]) -> bool:
 
 def _number_as_text(cell: str, serial: bool) -> str:
     """As ISO text: Unix time (s to ns), `20240131` with or without a time, or a serial day."""
-    if not re.fullmatch(r"\d{5,19}([.,]\d+)?", cell, re.A):
+    if not _LONG_NUMBER.fullmatch(cell):
         return cell
     if re.fullmatch(r"(199|20\d)\d[01]\d[0-3]\d([0-2]\d([0-5]\d){0,2})?", cell):
         return f"{cell[:8]}T{cell[8:].ljust(6, '0')}"

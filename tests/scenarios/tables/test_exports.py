@@ -56,12 +56,33 @@ def registers(t, p):
     return f"{t:%F %R},Offtake {'Day' if 7 <= t.hour < 22 else 'Night'},{p}\n{t:%F %R},Injection,3"
 
 
+def frame(names, label):
+    """As pandas writes it with `orient="split"`."""
+    return lambda rows: json.dumps(
+        {"columns": names, "index": [label(t) for t, _ in rows], "data": [[p] for _, p in rows]}
+    )
+
+
+def influx(rows):
+    values = [[f"{utc(t):%FT%TZ}", p] for t, p in rows]
+    return {"name": "house", "columns": ["time", "load"], "values": values}
+
+
 PLAIN = lines("time,load", lambda t, p: f"{t:%F %R},{p}")
 WATTS = lines("time,load", lambda t, p: f"{t:%F %R},{1000 * p}")
 REGISTER = lines("time,load kWh", lambda t, p: f"{t:%F %R},{p}")
 EXPORTS = {
     "epoch seconds": (lines("timestamp,load", lambda t, p: f"{t.timestamp():.0f},{p}"), {}),
     "epoch milliseconds": (lines("ts,load", lambda t, p: f"{t.timestamp():.0f}000,{p}"), {}),
+    "epoch from NumPy": (lines("time,load", lambda t, p: f"{t.timestamp():.18e},{p:.18e}"), {}),
+    "a frame with an index": (frame(["load"], lambda t: 1000 * int(t.timestamp())), {}),
+    "a frame by number": (frame(["load"], datetime.isoformat), {"column": 1}),
+    "a frame by place": (frame(["load"], datetime.isoformat), {"column": "column 1"}),
+    "a frame without names": (frame([0], datetime.isoformat), {"column": 1}),
+    "a frame deep in a reply": (
+        lambda rows: json.dumps({"results": [{"series": [influx(rows)]}]}),
+        {},
+    ),
     "compact times": (lines("time,load", lambda t, p: f"{t:%Y%m%d%H%M},{p}"), {}),
     "compact with a space": (lines("time,load", lambda t, p: f"{t:%Y%m%d %H%M},{p}"), {}),
     "month name and colon": (lines("time,load", lambda t, p: f"{t:%d%b%Y:%T},{p}"), {}),
@@ -223,6 +244,7 @@ def test_a_workbook_is_read_by_sheet_and_deployed_without_the_others(series, tmp
         (lines("when,load", lambda t, p: f"{t:week %W day %w %R},{p}"), 'time_column = "none"'),
         (lines("date,time,load", lambda t, p: f"{t:%jx%H,%R},{p}"), "'date' seems to hold times"),
         (lines("time,load", lambda t, p: f"{t:%d%H},{p}"), "'time' seems to hold times"),
+        (lines("time,load", lambda t, p: f"{t.timestamp():.5E},{p}"), "'time' seems to hold times"),
         (lines("100,NEM12,1,A,B", lambda t, p: f"300,{t:%Y%m%d},{p}"), "NEM12"),
         (
             lines("time,load,unit", lambda t, p: f"{t:%F %R},{p},{'k' * (p > 5)}W"),
