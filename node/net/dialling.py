@@ -9,6 +9,7 @@ import ipaddress
 import socket
 import ssl
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -63,6 +64,8 @@ def on_own_thread(name: str, call: Callable[[], T]) -> Future[T]:
         try:
             future.set_result(call())
         except Exception as error:
+            # Its frames would keep a failed handshake's socket open until the next collection.
+            traceback.clear_frames(error.__traceback__)
             future.set_exception(error)
 
     threading.Thread(target=run, name=name, daemon=True).start()

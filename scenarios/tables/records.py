@@ -81,9 +81,7 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
     if _is_keyed_by_time(value):
         yield name, _by_time({name or "value": value})
         return
-    if framed := _framed(value):
-        yield name or framed[0], framed[1]
-        return
+    value = _unframed(value)
     if series := {key: item for key, item in value.items() if _is_keyed_by_time(item)}:
         yield name or ", ".join(series), _by_time(series)
     plain = {
@@ -99,24 +97,30 @@ def _record_lists(value: Any, name: str, depth: int) -> Iterator[tuple[str, list
             yield from _record_lists(item, key, depth - 1)
 
 
-def _framed(value: dict[str, Any]) -> tuple[str, list[Any]] | None:
-    """Rows beside their `columns` and perhaps an `index`, as pandas and InfluxDB write them."""
+def _unframed(value: dict[str, Any]) -> dict[str, Any]:
+    """With records for rows beside their `columns` and `index`, as pandas and InfluxDB write."""
     names, index = value.get("columns"), value.get("index")
     if not isinstance(names, list):
-        return None
+        return value
+    rest = {key: item for key, item in value.items() if key not in ("columns", "index")}
+    tables = {
+        key: _named_rows(rows, names, index)
+        for key, rows in rest.items()
+        if isinstance(rows, list)
+        and {len(row) if isinstance(row, list) else None for row in rows} == {len(names)}
+    }
+    return rest | tables if tables else value
+
+
+def _named_rows(rows: list[list[Any]], names: list[Any], index: Any) -> list[dict[str, Any]]:
+    width = len(names)
+    if isinstance(index, list) and len(index) == len(rows):  # last, so the numbers stay
+        rows = [[*row, label] for row, label in zip(rows, index, strict=True)]
+        names = [*names, "index"]
     # A name that is a number would be taken for a column's number.
-    usable = all(isinstance(each, str) and not each.isdigit() for each in names)
-    if not usable or len({*names, "index"}) <= len(names):
-        names = [f"column {number}" for number in range(1, len(names) + 1)]
-    for key, rows in value.items():
-        if key in ("columns", "index") or not (isinstance(rows, list) and rows):
-            continue
-        if all(isinstance(row, list) and len(row) == len(names) for row in rows):
-            records = [dict(zip(names, row, strict=True)) for row in rows]
-            if isinstance(index, list) and len(index) == len(rows):
-                records = [x | {"index": at} for x, at in zip(records, index, strict=True)]
-            return key, records
-    return None
+    if len({x for x in names if isinstance(x, str) and not x.isdigit()}) < len(names):
+        names = [f"column {number}" for number in range(1, width + 1)] + names[width:]
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _is_wrapper(item: Any) -> bool:

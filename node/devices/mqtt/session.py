@@ -59,7 +59,7 @@ class Session:
     def __init__(self, client: Client) -> None:
         self._client, self._loop = client, asyncio.get_running_loop()
         self._messages = deque[Message](maxlen=MAX_QUEUED)
-        self._stepped = asyncio.Event()
+        self._stepped, self._delivered = asyncio.Event(), False
         self._ended: BrokerError | None = None
         if (opened := client.socket()) is None:
             raise _lost("the connection closed")
@@ -107,6 +107,7 @@ class Session:
     def _step(self) -> None:
         if self._ended:
             return
+        self._delivered = False
         try:
             self._client.loop_read()
             self._client.loop_write()
@@ -122,13 +123,14 @@ class Session:
             self._loop.add_writer(self._descriptor, self._step)
         else:
             self._loop.remove_writer(self._descriptor)
-        # A step reads one packet. TLS may hold more, which the descriptor does not show.
+        # A step reads one packet. The loop reports no more that TLS holds, or any after a reset.
         unread = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
         self._timer.cancel()
-        self._timer = self._loop.call_later(0 if unread else TICK, self._step)
+        self._timer = self._loop.call_later(0 if unread or self._delivered else TICK, self._step)
 
     def _keep(self, message: MQTTMessage) -> None:
         self._messages.append(Message(message.topic, bytes(message.payload), message.retain))
+        self._delivered = True
 
     def _answered(self, code: ReasonCode) -> None:
         if code.value in NOT_AUTHORISED:

@@ -1,9 +1,11 @@
 """A real node against a scripted broker, which fails at chosen moments."""
 
 import asyncio
+import gc
 import itertools
 import socket
 import ssl
+import struct
 import threading
 
 import pytest
@@ -55,7 +57,7 @@ class Script:
                     line.sendall(b"\x90\x03" + body[:2] + b"\x00")
                 elif body.endswith(b"/availabilityonline"):
                     return line
-        pytest.fail("the node hung up")
+        raise ConnectionError("the node hung up")
 
 
 def packets(stream):
@@ -70,7 +72,13 @@ def packets(stream):
 
 
 def until_hung_up(line):
-    until(lambda: not line.recv(2**16), patience=line.gettimeout())
+    def ended():
+        try:
+            return not line.recv(2**16)
+        except ConnectionResetError:  # it left something unread
+            return True
+
+    until(ended, patience=line.gettimeout())
 
 
 @pytest.fixture
@@ -121,21 +129,61 @@ def test_a_broker_that_never_answers_is_left(script, fleet, monkeypatch):
 def test_a_broker_that_falls_silent_is_left(script, fleet, monkeypatch):
     monkeypatch.setattr(session, "KEEPALIVE", 1)
     script.start()
-    with script.greeted() as line:
+    with soon(script.greeted) as line:  # on a busy machine, a greeting may take that second
         until_hung_up(line)
     soon(lambda: "no answer" in problems(fleet, "ann"))
+
+
+def new_session(script):
+    client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    return session.connected(client, *script.server.getsockname())
+
+
+def in_loop(fleet, coroutine):
+    return asyncio.run_coroutine_threadsafe(coroutine, fleet.call(asyncio.get_running_loop))
+
+
+def test_a_reset_is_noticed_behind_unread_messages(script, fleet, monkeypatch):
+    monkeypatch.setattr(session, "TICK", 3600)
+
+    async def listen():
+        async with new_session(script) as made:
+            await made.publish("ann/availability", "online")
+            while True:
+                await made.receive()
+
+    def reset():
+        line.sendall(30 * NOISE)
+        line.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        line.close()
+
+    listening, line = in_loop(fleet, listen()), script.greeted()
+    fleet.call(reset)
+    with pytest.raises(session.BrokerError, match="the connection closed"):
+        listening.result(30)
+
+
+def test_a_failed_handshake_closes_its_socket_without_the_garbage_collector(script, fleet):
+    gc.disable()
+    try:
+        script.start("mqtts")
+        with script.dialled() as line:
+            line.sendall(b"This is not TLS.")
+            until_hung_up(line)
+    finally:
+        gc.enable()
+    soon(lambda: "no connection to the broker" in problems(fleet, "ann"))
 
 
 def test_a_message_that_takes_many_writes_arrives_whole(script, fleet):
     text = "x" * 2**23  # more than the kernel buffers
 
     async def publish():
-        client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        async with session.connected(client, *script.server.getsockname()) as made:
+        async with new_session(script) as made:
             await made.publish("large", text)
             await made.publish("ann/availability", "online")
 
-    published = asyncio.run_coroutine_threadsafe(publish(), fleet.call(asyncio.get_running_loop))
+    published = in_loop(fleet, publish())
     with script.greeted():
         published.result(30)
 
@@ -168,7 +216,7 @@ def test_a_lookup_that_hangs_does_not_keep_the_process_or_leave_a_connection(
     fleet.stop()
     loop = fleet.call(asyncio.get_running_loop)
     try:  # a process waits for these threads before it ends
-        asyncio.run_coroutine_threadsafe(loop.shutdown_default_executor(), loop).result(30)
+        in_loop(fleet, loop.shutdown_default_executor()).result(30)
     finally:
         answered.set()
     with script.dialled() as line:

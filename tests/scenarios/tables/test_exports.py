@@ -83,6 +83,12 @@ EXPORTS = {
         lambda rows: json.dumps({"results": [{"series": [influx(rows)]}]}),
         {},
     ),
+    "a frame beside a shorter list": (
+        lambda rows: json.dumps(
+            {"bounds": [[0, 1]]} | influx(rows) | {"columns": ["index", "load"]}
+        ),
+        {},
+    ),
     "compact times": (lines("time,load", lambda t, p: f"{t:%Y%m%d%H%M},{p}"), {}),
     "compact with a space": (lines("time,load", lambda t, p: f"{t:%Y%m%d %H%M},{p}"), {}),
     "month name and colon": (lines("time,load", lambda t, p: f"{t:%d%b%Y:%T},{p}"), {}),
