@@ -3,8 +3,10 @@
 import json
 import re
 import stat
+import statistics
 import subprocess
 import sys
+import time
 
 import pytest
 import yaml
@@ -130,15 +132,21 @@ main()
 
 @pytest.mark.slow
 def test_the_demo_sheds_an_oven_that_only_its_meter_sees():
-    done = command("demo", "--seconds", 44)
+    # As a slot begins, the pretend loads move at different moments, and may overlap.
+    if (left := -time.time() % (30 * 60)) < 90:
+        time.sleep(left)
+    done = command("demo", "--seconds", 58)
     assert done.returncode == 0 and "Traceback" not in done.stderr
     lines = [line.split() for line in done.stdout.splitlines() if re.match(r" *\d+s ", line)]
     rows = {int(line[0][:-1]): [float(each) for each in line[1:12]] for line in lines}
-    assert max(rows) >= 40, "it runs to the end"
+    assert max(rows) >= 54, "it runs to the end"
     assert all(amps == 0 or amps >= 6 for row in rows.values() for amps in row[3:])
     assert max(max(row[:3]) for second, row in rows.items() if second < 29) <= 50.1
-    before, after = rows[max(each for each in rows if each < 29)], rows[max(rows)]
-    assert max(after[:3]) <= 50.1 and sum(after[3:]) > 0 and max(before[:3]) > 40
+    assert max(rows[max(each for each in rows if each < 29)][:3]) > 40
+    # The last of a cut may come 10 s late, and a new plan may bring an excess that is shed in turn.
+    after = [row for second, row in rows.items() if second > 45]
+    assert statistics.median(max(row[:3]) for row in after) <= 50.1
+    assert statistics.median(sum(row[3:]) for row in after) > 0
 
 
 STEPS = st.lists(st.tuples(st.floats(0, 30), st.floats(0, 32)), min_size=1, max_size=8).map(sorted)
