@@ -11,7 +11,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from peerwatt.node.control import Control
 from peerwatt.node.devices.mqtt.inbox import Inbox, read_number
-from peerwatt.node.devices.mqtt.session import BrokerError, Session, connected
+from peerwatt.node.devices.mqtt.session import BrokerError, BrokerSession, connected
 from peerwatt.node.devices.mqtt.topics import BIRTH, MOST_ENERGY, MOST_HOURS, Topics
 from peerwatt.node.http import payloads
 from peerwatt.node.net.security import read_password
@@ -75,7 +75,7 @@ class Bridge:
                 group.create_task(self._listen(session))
                 group.create_task(self._publish(session))
 
-    async def _listen(self, session: Session) -> None:
+    async def _listen(self, session: BrokerSession) -> None:
         while True:
             topic, payload, retained = await session.receive()
             self._inbox.take(topic, payload, retained)
@@ -97,7 +97,7 @@ class Bridge:
         except (InputError, OSError) as error:
             control.problems.incident("mqtt", "command", f"a change of {what} was refused: {error}")
 
-    async def _publish(self, session: Session) -> None:
+    async def _publish(self, session: BrokerSession) -> None:
         repeat_at, announcement = 0.0, json.dumps(self._topics.announcement())
         while True:
             if time.monotonic() >= repeat_at:

@@ -28,14 +28,14 @@ class BrokerError(Exception):
     """Why there is no connection, in words for the node's owner."""
 
 
-class Message(NamedTuple):
+class Publication(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
 
 
 @asynccontextmanager
-async def connected(client: Client, host: str, port: int) -> AsyncIterator["Session"]:
+async def connected(client: Client, host: str, port: int) -> AsyncIterator["BrokerSession"]:
     """It hangs up with no goodbye, so the broker publishes the client's will however it ends."""
     client.connect_timeout = TIMEOUT
     dial = on_own_thread(f"dial of {host}", partial(client.connect, host, port, KEEPALIVE))
@@ -46,19 +46,19 @@ async def connected(client: Client, host: str, port: int) -> AsyncIterator["Sess
             raise _lost(explain(error)) from None
         except UnicodeError:
             raise _lost("name not found") from None
-        with closing(Session(client)) as session:
+        with closing(BrokerSession(client)) as session:
             await session.until(client.is_connected, TIMEOUT)
             yield session
     finally:
         dial.add_done_callback(lambda _: _hang_up(client))  # the dial may outlast our wait
 
 
-class Session:
+class BrokerSession:
     """Once the connection has ended, whatever waits on it raises BrokerError."""
 
     def __init__(self, client: Client) -> None:
         self._client, self._loop = client, asyncio.get_running_loop()
-        self._messages = deque[Message](maxlen=MAX_QUEUED)
+        self._messages = deque[Publication](maxlen=MAX_QUEUED)
         self._stepped, self._delivered = asyncio.Event(), False
         self._ended: BrokerError | None = None
         if (opened := client.socket()) is None:
@@ -81,7 +81,7 @@ class Session:
         self._step()
         await self.until(lambda: not (self._ended or self._client.want_write()), TIMEOUT)
 
-    async def receive(self) -> Message:
+    async def receive(self) -> Publication:
         await self.until(lambda: bool(self._messages))
         return self._messages.popleft()
 
@@ -129,7 +129,7 @@ class Session:
         self._timer = self._loop.call_later(0 if unread or self._delivered else TICK, self._step)
 
     def _keep(self, message: MQTTMessage) -> None:
-        self._messages.append(Message(message.topic, bytes(message.payload), message.retain))
+        self._messages.append(Publication(message.topic, bytes(message.payload), message.retain))
         self._delivered = True
 
     def _answered(self, code: ReasonCode) -> None:
