@@ -109,12 +109,12 @@ class Connection(asyncio.Protocol):
         self.peer = peer
 
 
-def explain(error: OSError) -> str:
+def explain(error: OSError | UnicodeError) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"certificate: {error.verify_message}"
     if isinstance(error, ssl.SSLError):
         return f"certificate: TLS failed ({str(error.reason or error).lower().replace('_', ' ')})"
-    if isinstance(error, socket.gaierror):
+    if isinstance(error, socket.gaierror | UnicodeError):
         return "name not found"
     if isinstance(error, ConnectionRefusedError) or "Connect call failed" in str(error):
         return "connection refused"

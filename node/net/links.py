@@ -158,10 +158,8 @@ class Links:
             async with asyncio.timeout(self._wiring.handshake_seconds):
                 await opening
                 why = await connection.greeted
-        except OSError as error:
+        except (OSError, UnicodeError) as error:
             why = explain(error)
-        except UnicodeError:
-            why = "name not found"
         finally:
             if why:
                 connection.close(why)

@@ -42,10 +42,8 @@ async def connected(client: Client, host: str, port: int) -> AsyncIterator["Brok
     try:
         try:
             await asyncio.wrap_future(dial)
-        except OSError as error:
+        except (OSError, UnicodeError) as error:
             raise _lost(explain(error)) from None
-        except UnicodeError:
-            raise _lost("name not found") from None
         with closing(BrokerSession(client)) as session:
             await session.until(client.is_connected, TIMEOUT)
             yield session
@@ -63,7 +61,7 @@ class BrokerSession:
         self._ended: BrokerError | None = None
         if (opened := client.socket()) is None:
             raise _lost("the connection closed")
-        self._socket, self._descriptor = opened, opened.fileno()
+        self._descriptor = opened.fileno()
         client.on_connect = lambda _client, _data, _flags, code, _more: self._answered(code)
         client.on_disconnect = lambda _client, _data, _flags, code, _more: self._dropped(code)
         client.on_message = lambda _client, _data, message: self._keep(message)
@@ -124,7 +122,8 @@ class BrokerSession:
         else:
             self._loop.remove_writer(self._descriptor)
         # A step reads one packet. The loop reports no more that TLS holds, or any after a reset.
-        unread = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
+        opened = self._client.socket()
+        unread = isinstance(opened, ssl.SSLSocket) and opened.pending()
         self._timer.cancel()
         self._timer = self._loop.call_later(0 if unread or self._delivered else TICK, self._step)
 
